@@ -1,0 +1,1 @@
+"""The Nonlocal Operator Method as a Firedrake plug-in."""

@@ -1,0 +1,1 @@
+"""Points, volumes, boundary, labels, ownership and ghosts."""

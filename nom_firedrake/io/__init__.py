@@ -1,0 +1,1 @@
+"""Files, plots, and transfer to and from Firedrake."""

@@ -1,0 +1,1 @@
+"""Supports, weights, the fit and its correction. Arrays in, arrays out."""

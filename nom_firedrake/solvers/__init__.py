@@ -1,0 +1,1 @@
+"""Thin wrappers of KSP, SNES, EPS and TS."""

@@ -1,0 +1,1 @@
+"""Clouds, spaces, functions and boundary conditions as UFL objects."""

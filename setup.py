@@ -1,0 +1,23 @@
+"""Builds the compiled kernels. Metadata and tool settings are in pyproject.toml."""
+
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+PACKAGE = Path("nom_firedrake")
+
+# No -march flag: the wheel must run on other processors. Hot loops choose their instructions at load time.
+extensions = [
+    Extension(
+        ".".join(source.with_suffix("").parts),
+        [str(source)],
+        include_dirs=[str(PACKAGE)],
+        depends=[str(header) for header in sorted(PACKAGE.rglob("*.hpp"))],
+        language="c++",
+        extra_compile_args=["-O3", "-g0", "-std=c++17", "-fno-math-errno", "-Wno-psabi"],
+    )
+    for source in sorted(PACKAGE.rglob("*.pyx"))
+]
+directives = {"language_level": 3, "boundscheck": False, "wraparound": False, "cdivision": True}
+setup(ext_modules=cythonize(extensions, build_dir="build", compiler_directives=directives))
