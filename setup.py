@@ -1,5 +1,6 @@
 """Builds the compiled kernels. Metadata and tool settings are in pyproject.toml."""
 
+import os
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -15,9 +16,12 @@ extensions = [
         include_dirs=[str(PACKAGE)],
         depends=[str(header) for header in sorted(PACKAGE.rglob("*.hpp"))],
         language="c++",
-        extra_compile_args=["-O3", "-g0", "-std=c++17", "-fno-math-errno", "-Wno-psabi"],
+        extra_compile_args=["-O3", "-g0", "-std=c++17", "-fno-math-errno", "-fopenmp-simd"],
     )
     for source in sorted(PACKAGE.rglob("*.pyx"))
 ]
 directives = {"language_level": 3, "boundscheck": False, "wraparound": False, "cdivision": True}
-setup(ext_modules=cythonize(extensions, build_dir="build", compiler_directives=directives))
+setup(
+    ext_modules=cythonize(extensions, build_dir="build", compiler_directives=directives),
+    options={"build_ext": {"parallel": os.cpu_count()}},
+)

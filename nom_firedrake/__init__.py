@@ -1,1 +1,47 @@
-"""The Nonlocal Operator Method as a Firedrake plug-in."""
+"""The Nonlocal Operator Method as a Firedrake plug-in: UFL forms on point clouds, solved by PETSc and SLEPc."""
+
+# isort: off
+# First, since importing Firedrake is what hands the command line to PETSc.
+from nom_firedrake.runtime import requirements  # noqa: F401
+
+# isort: on
+from nom_firedrake.forms.assemble import assemble, errornorm, norm
+from nom_firedrake.forms.breaking import BondBreaker
+from nom_firedrake.forms.fields import SupportRadius, bond_count, damage, hourglass_energy
+from nom_firedrake.forms.measures import dB, hourglass
+from nom_firedrake.solvers.eigen import LinearEigenproblem, LinearEigensolver
+from nom_firedrake.solvers.problems import LinearVariationalProblem, NonlinearVariationalProblem
+from nom_firedrake.solvers.variational import LinearVariationalSolver, NonlinearVariationalSolver, solve
+from nom_firedrake.spaces.bcs import DirichletBC
+from nom_firedrake.spaces.cloud import PointCloud
+from nom_firedrake.spaces.constructors import FunctionSpace, TensorFunctionSpace, VectorFunctionSpace
+from nom_firedrake.spaces.function import Dt, Function
+from nom_firedrake.spaces.space import MixedFunctionSpace
+
+__all__ = [
+    "BondBreaker",
+    "DirichletBC",
+    "Dt",
+    "Function",
+    "FunctionSpace",
+    "LinearEigenproblem",
+    "LinearEigensolver",
+    "LinearVariationalProblem",
+    "LinearVariationalSolver",
+    "MixedFunctionSpace",
+    "NonlinearVariationalProblem",
+    "NonlinearVariationalSolver",
+    "PointCloud",
+    "SupportRadius",
+    "TensorFunctionSpace",
+    "VectorFunctionSpace",
+    "assemble",
+    "bond_count",
+    "dB",
+    "damage",
+    "errornorm",
+    "hourglass",
+    "hourglass_energy",
+    "norm",
+    "solve",
+]

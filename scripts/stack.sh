@@ -80,8 +80,9 @@ side_by_side() {
 }
 
 # Firedrake's wheel records the path of its environment, so no cache may hold it.
+# Dependencies that come only as source go first, while they can still fetch their own build tools.
 install_firedrake() {
-    pip_install firedrake-rtree libsupermesh petsctools rtree &&
+    pip_install firedrake-rtree libsupermesh petsctools rtree loopy firedrake-fiat &&
         CFLAGS="-O1 -g0" pip_install --no-build-isolation --no-cache-dir firedrake
 }
 

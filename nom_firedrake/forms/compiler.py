@@ -1,0 +1,56 @@
+"""Compilation of generated C, through PyOP2's cache."""
+
+import ctypes
+from collections.abc import Sequence
+
+from pyop2.compilation import load
+
+from nom_firedrake.runtime.parallel import Array, Comm
+
+# PyOP2's default, -ffast-math, would hide the NaN that a solver must report.
+_FLAGS = ("-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd", "-w")
+
+_HEADER = "#include <math.h>\n#include <stdint.h>\n#include <string.h>\n"
+
+# Only C++ has Bessel functions of any order.
+_BESSEL = """#include <cmath>
+static double bessel(char kind, double n, double x) try {
+    const bool whole = n == std::floor(n);
+    const double odd = whole && std::fmod(n, 2) != 0 ? -1 : 1;
+    if (n < 0 && (whole || kind == 'k')) return (kind == 'j' || kind == 'y' ? odd : 1) * bessel(kind, -n, x);
+    if (n < 0) {
+        const double c = std::cos(n * M_PI), s = -std::sin(n * M_PI);
+        if (kind == 'i') return bessel('i', -n, x) + 2 / M_PI * s * bessel('k', -n, x);
+        return c * bessel(kind, -n, x) + (kind == 'j' ? -s * bessel('y', -n, x) : s * bessel('j', -n, x));
+    }
+    if (x < 0 && whole && (kind == 'j' || kind == 'i')) return odd * bessel(kind, n, -x);
+    if (kind == 'j' || kind == 'y') return kind == 'j' ? std::cyl_bessel_j(n, x) : std::cyl_neumann(n, x);
+    return kind == 'i' ? std::cyl_bessel_i(n, x) : std::cyl_bessel_k(n, x);
+} catch (...) { return NAN; }
+extern "C" """
+
+
+class Compiled:
+    """A C function of a range of rows and of named arrays.
+
+    Args:
+        parameters: the C type and the name of each array.
+        body: statements, which may use ``begin`` and ``end``.
+    """
+
+    def __init__(self, comm: Comm, parameters: Sequence[tuple[str, str]], body: Sequence[str]) -> None:
+        self._names = [name for _, name in parameters]
+        signature = "".join(f",\n    {kind}* __restrict {name}" for kind, name in parameters)
+        code = f"void kernel(int64_t begin, int64_t end{signature})\n{{\n" + "\n".join(body) + "\n}\n"
+        if "bessel(" in code:
+            library = load(_HEADER + _BESSEL + code, "cpp", (*_FLAGS, "-std=c++17"), ("-lm", "-fno-fast-math"), comm)
+        else:
+            library = load(_HEADER + code, "c", _FLAGS, ("-lm",), comm)
+        self._function = library["kernel"]
+        self._function.argtypes = [ctypes.c_int64] * 2 + [ctypes.c_void_p] * len(parameters)
+        self._function.restype = None
+
+    def __call__(self, begin: int, end: int, arrays: dict[str, Array | None]) -> None:
+        """Run on contiguous arrays, of which None is a null pointer."""
+        given = [arrays[name] for name in self._names]
+        self._function(begin, end, *(None if array is None else array.ctypes.data for array in given))

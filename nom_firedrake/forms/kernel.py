@@ -1,0 +1,124 @@
+"""The generated loop that evaluates nodes of a tape over a domain."""
+
+from collections.abc import Hashable, Mapping
+from typing import Literal, NamedTuple
+
+from nom_firedrake.forms.compiler import Compiled
+from nom_firedrake.forms.domains import Domain
+from nom_firedrake.forms.terminals import Read, Source, Vocabulary
+from nom_firedrake.runtime.parallel import Array
+
+
+class Write(NamedTuple):
+    """A node whose weighted value is added to a column of a target, in the row of the point, its partner or the bond."""
+
+    target: Hashable
+    width: int
+    column: int
+    row: Literal["i", "j", "e"]
+    node: int
+
+
+class Inputs:
+    """The arrays of a vocabulary's sources as they are now, each worked out once. Collective."""
+
+    def __init__(self, vocabulary: Vocabulary) -> None:
+        self._geometry, self.constants = vocabulary.geometry, vocabulary.constant_values()
+        self._arrays: dict[tuple[Source, bool], Array] = {}
+
+    def get(self, source: Source, ghosts: bool) -> Array:
+        """A source's rows for the owned points, and for the ghosts if asked."""
+        geometry = self._geometry
+        if source.kind in ("x", "volume"):
+            return geometry.x if source.kind == "x" else geometry.local_volumes
+        if (source, ghosts) not in self._arrays:
+            channel = source.channels[0]
+            if ghosts:
+                array = geometry.layout.gather(self.get(source, False))
+            elif source.function is not None:
+                array = channel.read(source.function)
+            else:
+                assert channel.operators is not None
+                array = channel.operators.hourglass_product(*(c.stencil().weights for c in source.channels))
+            self._arrays[source, ghosts] = array
+        return self._arrays[source, ghosts]
+
+
+class Kernel:
+    """Adds ``weight * node`` to the targets at each point, boundary piece or live bond of a domain."""
+
+    def __init__(self, vocabulary: Vocabulary, domain: Domain, writes: list[Write], weighted: bool = True) -> None:
+        self._geometry, self._domain = vocabulary.geometry, domain
+        self._sources: dict[Source, str] = {}
+        self._far: set[Source] = set()
+        self._targets = {target: f"out{k}" for k, target in enumerate(dict.fromkeys(w.target for w in writes))}
+        tape, names, statements = vocabulary.tape, {}, []
+        for count, node in enumerate(tape.schedule(write.node for write in writes)):
+            names[node] = f"t{count}"
+            read = tape.inputs.get(node)
+            code = self._read(read) if isinstance(read, Read) else tape.code(node, names)
+            statements.append(f"const double t{count} = {code};")
+
+        def place(write: Write) -> str:
+            return f"{self._targets[write.target]}[{write.row} * {write.width} + {write.column}]"
+
+        body = ["for (int64_t k = begin; k < end; ++k) {", "const int64_t i = points[k];"]
+        if domain.bonds is None:
+            body += [*statements, *(f"{place(w)} += weights[k] * {names[w.node]};" for w in writes)]
+        else:
+            near = [write for write in writes if write.row == "i"]
+            body += [
+                *(f"double sum{k} = 0;" for k in range(len(near))),
+                "for (int64_t e = indptr[i] + 1; e < indptr[i + 1]; ++e) {",
+                "if (alive && !alive[e]) continue;",
+                "const int64_t j = indices[e];",
+                f"const double weight = {'weights[k] * volumes[j]' if weighted else 1};",
+                *statements,
+                *(f"sum{k} += weight * {names[w.node]};" for k, w in enumerate(near)),
+                *(f"{place(w)} += weight * {names[w.node]};" for w in writes if w.row != "i"),
+                "}",
+                *(f"{place(w)} += sum{k};" for k, w in enumerate(near)),
+            ]
+        parameters = [
+            ("const int", "points"),
+            ("const int64_t", "indptr"),
+            ("const int", "indices"),
+            ("const uint8_t", "alive"),
+            *(("const double", name) for name in ("weights", "volumes", "constants", "period", *self._sources.values())),
+            *(("double", name) for name in self._targets.values()),
+        ]
+        self._compiled = Compiled(self._geometry.comm, parameters, [*body, "}"])
+
+    def _read(self, read: Read) -> str:
+        source = read.source
+        array = self._sources.setdefault(source, f"in{len(self._sources)}")
+        row = "k" if source.kind == "normal" else "i"
+        near, far = (f"{array}[{index} * {source.width} + {read.column}]" for index in (row, "j"))
+        if not read.far:
+            return near
+        self._far.add(source)
+        if source.kind == "x" and self._geometry.period[read.column]:
+            return f"{far} - period[{read.column}] * nearbyint(({far} - {near}) / period[{read.column}])"
+        return far
+
+    def prepare(self) -> None:
+        """Build the stencils that the kernel reads through, so that the number of ghosts is settled. Collective."""
+        for source in self._sources:
+            for channel in source.channels:
+                if channel.degree > 0:
+                    channel.stencil()
+
+    def __call__(self, inputs: Inputs, targets: Mapping[Hashable, Array]) -> None:
+        """Run. Collective."""
+        domain, geometry = self._domain, self._geometry
+        arrays: dict[str, Array | None] = {name: targets[target] for target, name in self._targets.items()}
+        for source, name in self._sources.items():
+            arrays[name] = domain.normals if source.kind == "normal" else inputs.get(source, source in self._far)
+        arrays |= {"points": domain.points, "weights": domain.weights, "constants": inputs.constants}
+        arrays |= {"volumes": geometry.local_volumes, "period": geometry.period}
+        arrays |= {"indptr": None, "indices": None, "alive": None}
+        if domain.bonds is not None:
+            domain.bonds.follow_breaks()
+            support = domain.bonds.support
+            arrays |= {"indptr": support.graph.indptr, "indices": support.graph.indices, "alive": support.alive}
+        self._compiled(0, len(domain.points), arrays)

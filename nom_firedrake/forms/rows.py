@@ -1,0 +1,182 @@
+"""The generated loop that adds up B^T D B one row of blocks at a time."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from nom_firedrake.forms.channels import HOURGLASS, VALUE, Channel, Slot
+from nom_firedrake.forms.compiler import Compiled
+from nom_firedrake.forms.pattern import Pattern, Product, stored_values
+from nom_firedrake.geometry.layout import Layout
+from nom_firedrake.operators.graph import Graph, Stencil
+from nom_firedrake.runtime.parallel import Array
+
+
+@dataclass(eq=False)
+class Table:
+    """Coefficients D, a row for each owned point or for each entry of `bonds`, and the column of each pair of slots."""
+
+    bonds: Graph | None = None
+    columns: dict[tuple[Slot, Slot], int] = field(default_factory=dict)
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return max(self.columns.values(), default=-1) + 1
+
+
+class Rows:
+    """Sums, for each point a, the blocks that come from the points whose test stencils hold a.
+
+    Each row is finished before the next begins, so nothing is searched for and no table of positions is kept.
+    """
+
+    def __init__(
+        self, layout: Layout, shape: tuple[int, int], tables: list[Table], stencils: dict[Channel, Stencil], diagonal: bool
+    ) -> None:
+        self._layout, self._shape, self._tables = layout, shape, tables
+        self._arrays: dict[str, Array | None] = {}
+        self._parameters = [("const double", f"D{k}") for k in range(len(tables))]
+        self._weights = {channel: f"W{k}" for k, channel in enumerate(stencils)}
+        self._parameters += [("const double", name) for name in self._weights.values()]
+        self._stencils, self._graphs = stencils, {}
+        self.products: list[Product] = []
+        body = [line for k, table in enumerate(tables) for line in self._table(f"D{k}", table)]
+        self._stencils = {}
+        height, width = shape
+        if diagonal:
+            self._parameters += [("double", "own"), ("double", "scratch")]
+            head = [f"#define AT(b) ((b) == a ? own + a * {height * width} : scratch)", f"const int64_t step = {width};"]
+            body = ["for (int64_t a = begin; a < end; ++a) {", *head, *body, "}"]
+        else:
+            self._parameters += [("const int64_t", "indptr"), ("const int", "columns"), ("const int64_t", "split")]
+            self._parameters += [("int", "place"), ("double", "own"), ("double", "other"), ("double", "scratch")]
+            body = [_ROW_HEAD.format(C=height, E=width), *body, _ROW_TAIL.format(C=height, E=width)]
+        self._compiled = Compiled(layout.comm, [("const int64_t", "sizes"), *self._parameters], body)
+        self._arrays["sizes"] = np.array([layout.owned, *(len(g.transposed[0]) - 1 for g in self._graphs)], np.int64)
+
+    def fill(self, matrix: PETSc.Mat, pattern: Pattern, values: list[Array], stencils: dict[Channel, Stencil]) -> None:
+        """Overwrite a matrix of the pattern. Collective."""
+        block, owned = self._shape[0] * self._shape[1], self._layout.owned
+        longest = max(np.diff(graph.indptr).max(initial=0) for graph in (pattern.owned, pattern.ghost))
+        arrays = self._bind(values, stencils)
+        arrays |= {"place": np.empty(len(pattern.numbers), np.int32), "scratch": np.empty(longest * block)}
+        with stored_values(matrix) as (own, other):
+            rows = {"indptr": pattern.owned.indptr, "columns": pattern.owned.indices, "split": pattern.split}
+            self._compiled(0, owned, arrays | rows | {"own": own, "other": other})
+        sent = np.empty(len(pattern.ghost.indices) * block)
+        rows = {"indptr": pattern.ghost.indptr, "columns": pattern.ghost.indices, "split": None}
+        self._compiled(owned, owned + len(pattern.ghost), arrays | rows | {"own": np.empty(0), "other": sent})
+        pattern.add_ghost_rows(matrix, sent)
+
+    def diagonal(self, values: list[Array], stencils: dict[Channel, Stencil]) -> Array:
+        """``(owned points, components)``: the diagonal of a square matrix. Collective."""
+        blocks = np.zeros((self._layout.size, *self._shape))
+        self._compiled(0, len(blocks), self._bind(values, stencils) | {"own": blocks, "scratch": np.zeros(self._shape)})
+        return np.einsum("icc->ic", self._layout.reduce(blocks)).copy()
+
+    def _bind(self, values: list[Array], stencils: dict[Channel, Stencil]) -> dict[str, Array | None]:
+        tables = {f"D{k}": array for k, array in enumerate(values)}
+        return self._arrays | tables | {name: stencils[channel].weights for channel, name in self._weights.items()}
+
+    def _graph(self, graph: Graph) -> int:
+        """The number by which the code names a graph's arrays."""
+        if graph not in self._graphs:
+            k = self._graphs[graph] = len(self._graphs) + 1
+            names = [f"{name}{k}" for name in ("indptr", "indices", "start", "holder", "entry")]
+            self._arrays |= dict(zip(names, (graph.indptr, graph.indices, *graph.transposed), strict=True))
+            kinds = ("const int64_t", "const int", "const int64_t", "const int", "const int")
+            self._parameters += zip(kinds, names, strict=True)
+        return self._graphs[graph]
+
+    def _holders(self, graph: Graph | None) -> str:
+        """Opens a loop over the points i whose rows hold a, in entry e."""
+        if graph is None:
+            return "if (a < sizes[0]) { const int64_t i = a;"
+        k = self._graph(graph)
+        loop = f"if (a < sizes[{k}]) for (int64_t t = start{k}[a]; t < start{k}[a + 1]; ++t)"
+        return f"{loop} {{ const int64_t i = holder{k}[t], e = entry{k}[t];"
+
+    def _members(self, graph: Graph | None) -> str:
+        """Opens a loop over the entries f of row i, whose block is at o."""
+        if graph is None:
+            return "{ double* o = AT(i);"
+        k = self._graph(graph)
+        return f"for (int64_t f = indptr{k}[i]; f < indptr{k}[i + 1]; ++f) {{ double* o = AT(indices{k}[f]);"
+
+    def _table(self, name: str, table: Table) -> list[str]:
+        if table.bonds is not None:
+            return self._bond_terms(name, table, table.bonds)
+        terms = defaultdict(list)
+        for (test, trial), column in table.columns.items():
+            graphs = tuple(None if s.channel.degree == VALUE else self._stencils[s.channel].graph for s in (test, trial))
+            terms[graphs].append((test, trial, f"{name}[i * {table.width} + {column}]"))
+        return [line for (tests, trials), entries in terms.items() for line in self._point_terms(tests, trials, entries)]
+
+    def _weight(self, channel: Channel, entry: str, slot: int) -> str:
+        if channel.degree == VALUE:
+            return "1"
+        return f"{self._weights[channel]}[{entry} * {self._stencils[channel].slots} + {slot}]"
+
+    def _point_terms(self, tests: Graph | None, trials: Graph | None, entries: list[Any]) -> list[str]:
+        self.products.append((tests, trials))
+        left, penalties = defaultdict(list), defaultdict(list)
+        for test, trial, value in entries:
+            if test.channel.degree == trial.channel.degree == HOURGLASS:
+                penalties[test.channel].append((_offset(test, trial), value))
+            else:
+                left[test.component, trial].append(f"{self._weight(test.channel, 'e', test.slot)} * {value}")
+        before, inside, sums = [], [], defaultdict(list)
+        for k, ((component, trial), products) in enumerate(left.items()):
+            before.append(f"const double l{k} = {' + '.join(products)};")
+            sums[f"{component} * step + {trial.component}"].append(f"l{k} * {self._weight(trial.channel, 'f', trial.slot)}")
+        for k, (channel, pairs) in enumerate(penalties.items()):
+            # A point's hourglass matrix is the Laplacian of its star, with weights W, less q q^T.
+            slots = range(1, self._stencils[channel].slots)
+            before += [f"const double w{k} = {self._weight(channel, 'e', 0)}, centre{k} = i == a;"]
+            before += [f"const double q{k}_{s} = {self._weight(channel, 'e', s)};" for s in slots]
+            fitted = " + ".join(f"q{k}_{s} * {self._weight(channel, 'f', s)}" for s in slots)
+            inside.append(f"const double h{k} = centre{k} * {self._weight(channel, 'f', 0)} + {fitted};")
+            for n, (offset, value) in enumerate(pairs):
+                before.append(f"const double p{k}_{n} = {value};")
+                before.append(f"AT(a)[{offset}] += p{k}_{n} * w{k}; AT(i)[{offset}] -= p{k}_{n} * w{k};")
+                sums[offset].append(f"-p{k}_{n} * h{k}")
+        inside += [f"o[{offset}] += {' + '.join(products)};" for offset, products in sums.items()]
+        return [self._holders(tests), *before, self._members(trials), *inside, "}}"]
+
+    def _bond_terms(self, name: str, table: Table, graph: Graph) -> list[str]:
+        self.products += [(None, graph), (graph, None)]
+
+        def lines(far: bool, entry: str, places: tuple[str, str]) -> list[str]:
+            return [
+                f"{places[trial.far]}[{_offset(test, trial)}] += {name}[{entry} * {table.width} + {column}];"
+                for (test, trial), column in table.columns.items()
+                if test.far == far
+            ]
+
+        as_centre = [self._holders(None), self._members(graph), *lines(False, "f", ("AT(a)", "o")), "}}"]
+        return [*as_centre, self._holders(graph), *lines(True, "e", ("AT(i)", "AT(a)")), "}"]
+
+
+def _offset(test: Slot, trial: Slot) -> str:
+    return f"{test.component} * step + {trial.component}"
+
+
+# A row with only owned columns is summed where PETSc keeps it; any other is summed aside and then dealt out.
+_ROW_HEAD = """#define AT(b) (row + place[b])
+for (int64_t a = begin; a < end; ++a) {{
+const int64_t first = indptr[a - begin], size = indptr[a - begin + 1] - first, step = size * {E};
+const int64_t near = split ? split[a] * {E} : 0;
+double* row = near == step ? own : scratch;
+for (int k = 0; k < size; ++k) place[columns[first + k]] = k * {E};
+memset(row, 0, {C} * step * sizeof(double));"""
+
+_ROW_TAIL = """if (near < step) for (int c = 0; c < {C}; ++c) {{
+    memcpy(own + c * near, row + c * step, near * sizeof(double));
+    memcpy(other + c * (step - near), row + c * step + near, (step - near) * sizeof(double));
+}}
+own += {C} * near, other += {C} * (step - near);
+}}"""

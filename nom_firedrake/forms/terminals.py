@@ -1,0 +1,181 @@
+"""What the fields, constants and geometry of a form mean on a cloud."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import firedrake
+import numpy as np
+from ufl import classes as ufl
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from nom_firedrake.forms.channels import FORCES, HOURGLASS, VALUE, Channel, Slot
+from nom_firedrake.forms.scalarise import Polynomial
+from nom_firedrake.forms.tape import Tape
+from nom_firedrake.operators.basis import derivatives
+from nom_firedrake.operators.operators import Operators
+from nom_firedrake.runtime.errors import UnsupportedError
+from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.spaces.cloud import PointCloud
+from nom_firedrake.spaces.function import Function
+from nom_firedrake.spaces.space import Space
+
+#: Where an expression is evaluated: under dx, ds, dB or the hourglass form, or at the points with no measure.
+Setting = Literal["volume", "surface", "bonds", "hourglass", "points"]
+
+
+class Symbol(NamedTuple):
+    """A number of a test (0) or trial (1) function, or the hourglass residual of a known function (2 and up)."""
+
+    field: int
+    degree: int
+    corrected: bool
+    component: int
+    slot: int
+    far: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """An array of `width` numbers for each point or boundary piece, that kernels read."""
+
+    kind: Literal["x", "volume", "normal", "field", "hourglass"]
+    width: int
+    channels: tuple[Channel, ...] = ()
+    function: Function | None = None
+
+
+class Read(NamedTuple):
+    """A kernel's input: a column of a source, at the near or the far end of a bond."""
+
+    source: Source
+    column: int
+    far: bool
+
+
+class Vocabulary:
+    """The terminals of some expressions on one cloud, and the sources and channels that they call for."""
+
+    def __init__(self, cloud: PointCloud, expressions: list[Any]) -> None:
+        self.cloud, self.geometry, self.tape = cloud, cloud._geometry, Tape()
+        self.setting: Setting = "points"
+        found = {id(t): t for expression in expressions for t in traverse_unique_terminals(expression)}.values()
+        for terminal in found:
+            _check_domain(terminal, cloud)
+        self.functions = sorted((t for t in found if isinstance(t, Function)), key=Function.count)
+        constants = {t.count(): t for t in found if isinstance(t, firedrake.Constant)}
+        self.constants = [constants[count] for count in sorted(constants)]
+        self.arguments = {t.number(): t.ufl_function_space() for t in found if isinstance(t, ufl.Argument)}
+        self._channels: dict[Any, Channel] = {}
+        self._sources: dict[Any, Source] = {}
+
+    def constant_values(self) -> Array:
+        """The components of all constants, end to end."""
+        return np.concatenate([np.zeros(1), *(constant.values() for constant in self.constants)])
+
+    def __call__(self, terminal: Any, component: tuple[int, ...], axes: tuple[int, ...], side: str) -> Polynomial:
+        """A component of a terminal's derivative, restricted to a side or to ``""``."""
+        flat = int(np.ravel_multi_index(component, terminal.ufl_shape)) if component else 0
+        if isinstance(terminal, firedrake.Constant):
+            at = 1 + flat + sum(c.values().size for c in self.constants if c.count() < terminal.count())
+            return {} if axes else {(): self.tape.apply(f"constants[{at}]")}
+        self._check_side(terminal, axes, side)
+        if isinstance(terminal, ufl.GeometricQuantity):
+            return {(): self._geometric(terminal, flat, side == "-")}
+        V = terminal.ufl_function_space()
+        operators, *_ = _field_of(V, flat)
+        operators.require_degree(len(axes))
+        degree = HOURGLASS if self.setting == "hourglass" and side else len(axes)
+        corrected = degree > 0 and operators.is_corrected(degree, self.setting in ("volume", "bonds", "hourglass"))
+        slot = derivatives(self.geometry.dim, degree).index(axes) if axes else 0
+        known = isinstance(terminal, Function)
+        field = 2 + [f.count() for f in self.functions].index(terminal.count()) if known else terminal.number()
+        symbol = Symbol(field, degree, corrected, flat, slot, side == "-" and degree != HOURGLASS)
+        if degree == HOURGLASS or not known:
+            return {(symbol,): self.tape.one}
+        place = self.slot(symbol)
+        source = self._source(Source("field", place.channel.width * place.channel.slots, (place.channel,), terminal))
+        return {(): self.tape.input(str(symbol), Read(source, place.column, symbol.far))}
+
+    def slot(self, symbol: Symbol) -> Slot:
+        """The place of a symbol in its channel."""
+        V = self._space(symbol)
+        operators, start, stop = _field_of(V, symbol.component)
+        if symbol.degree == VALUE:
+            channel = Channel(VALUE, 0, V._width)
+        else:
+            slots = len(derivatives(self.geometry.dim, symbol.degree)) if symbol.degree > 0 else 1
+            channel = Channel(symbol.degree, start, stop, slots, operators, symbol.corrected)
+        return Slot(self._channel(channel), symbol.component, symbol.slot, symbol.far)
+
+    def forces(self, known: Symbol, component: int) -> Slot:
+        """The slot for the product of a known function's hourglass residual with a component's."""
+        operators, function = self.slot(known).channel.operators, self.functions[known.field - 2]
+        channel = Channel(FORCES, component, component + 1, 1, operators, False, function, known.component)
+        return Slot(self._channel(channel), component, 0, False)
+
+    def hourglass_product(self, first: Symbol, second: Symbol) -> int:
+        """The node for the weighted sum of the products of two known functions' hourglass residuals."""
+        source = self._source(Source("hourglass", 1, (self.forces(first, 0).channel, self.forces(second, 0).channel)))
+        return self.tape.input(str((first, second)), Read(source, 0, False))
+
+    def _space(self, symbol: Symbol) -> Space:
+        return self.arguments[symbol.field] if symbol.field < 2 else self.functions[symbol.field - 2].function_space()
+
+    def _channel(self, c: Channel) -> Channel:
+        key = (c.degree, c.start, c.stop, id(c.operators), c.corrected, id(c.function), c.component)
+        return self._channels.setdefault(key, c)
+
+    def _source(self, source: Source) -> Source:
+        return self._sources.setdefault((source.kind, source.channels, id(source.function)), source)
+
+    def _geometric(self, terminal: Any, component: int, far: bool) -> int:
+        dim = self.geometry.dim
+        if isinstance(terminal, ufl.SpatialCoordinate):
+            source = Source("x", dim)
+        elif isinstance(terminal, ufl.CellVolume):
+            source = Source("volume", 1)
+        elif isinstance(terminal, ufl.FacetNormal) and self.setting == "surface":
+            source = Source("normal", dim)
+        elif isinstance(terminal, ufl.FacetNormal):
+            raise UnsupportedError("FacetNormal has a meaning only under ds. Use it in a boundary integral.")
+        else:
+            raise UnsupportedError(
+                f"{type(terminal).__name__} is not supported: a cloud has no cells. "
+                "Use nom.SupportRadius(V) for a length, or CellVolume(cloud) for a point's volume."
+            )
+        return self.tape.input(f"{source.kind} {component} {far}", Read(self._source(source), component, far))
+
+    def _check_side(self, terminal: Any, axes: tuple[int, ...], side: str) -> None:
+        if self.setting == "bonds" and not side:
+            raise UnsupportedError(
+                f"Under dB, {terminal} must be restricted to an end of the bond: write f('+'), f('-'), jump(f) or avg(f)."
+            )
+        if self.setting == "hourglass" and side and (axes or not isinstance(terminal, ufl.FormArgument)):
+            raise UnsupportedError(
+                "hourglass takes fields, or sums of them with constant factors, and not their derivatives or the "
+                "coordinates. Move other factors into the penalty."
+            )
+        if self.setting not in ("bonds", "hourglass") and side:
+            raise UnsupportedError("A restriction, such as f('+'), jump or avg, has a meaning only under nom.dB(V).")
+
+
+def _field_of(V: Space, component: int) -> tuple[Operators, int, int]:
+    return next(field for field in V._fields() if component < field[2])
+
+
+def _check_domain(terminal: Any, cloud: PointCloud) -> None:
+    if isinstance(terminal, ufl.FormArgument):
+        domain = terminal.ufl_function_space().ufl_domain()
+        if domain is cloud and not isinstance(terminal, Function | ufl.Argument):
+            raise UnsupportedError(f"A {type(terminal).__name__} has no values. Use nom.Function.")
+    elif isinstance(terminal, ufl.GeometricQuantity):
+        domain = terminal.ufl_domains()[0]
+    else:
+        return
+    if isinstance(domain, PointCloud) and domain is not cloud:
+        raise ValueError(f"This form mixes different clouds, through {terminal}. Interpolate it onto one cloud first.")
+    if domain is not cloud:
+        raise ValueError(
+            f"This form mixes a cloud with a Firedrake mesh, through {terminal}. "
+            "Use SpatialCoordinate(cloud), and interpolate Firedrake functions into a nom.Function first."
+        )

@@ -1,0 +1,46 @@
+"""The cells of a body: their faces, their orientation, and their division into simplices."""
+
+import numpy as np
+
+from nom_firedrake.runtime.parallel import Array
+
+#: By dimension and nodes per cell: the faces of a positive cell, running anticlockwise as seen from outside.
+FACES = {
+    key: np.array(faces, np.int32)
+    for key, faces in {
+        (1, 2): [[0], [1]],
+        (2, 3): [[0, 1], [1, 2], [2, 0]],
+        (2, 4): [[0, 1], [1, 2], [2, 3], [3, 0]],
+        (3, 4): [[0, 2, 1], [0, 1, 3], [1, 2, 3], [0, 3, 2]],
+        (3, 8): [[0, 3, 2, 1], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]],
+    }.items()
+}
+
+#: The order of nodes that turns a cell inside out.
+MIRROR = {
+    (1, 2): [1, 0],
+    (2, 3): [1, 0, 2],
+    (2, 4): [1, 0, 3, 2],
+    (3, 4): [1, 0, 2, 3],
+    (3, 8): [1, 0, 3, 2, 5, 4, 7, 6],
+}
+
+
+def simplices(cells: Array, dim: int, numbers: Array) -> Array:
+    """Cut cells into simplices, each from its node of least global number, so that neighbours conform."""
+    if cells.shape[1] == dim + 1:
+        return cells
+    if dim == 2:
+        pieces = _triangles(cells, numbers)
+    else:
+        apex = np.take_along_axis(cells, numbers[cells].argmin(axis=1)[:, None], axis=1)
+        faces = cells[:, FACES[3, 8]]
+        opposite = (faces != apex[:, :, None]).all(axis=2)
+        tips = np.broadcast_to(apex, opposite.shape)[opposite]
+        pieces = np.column_stack([np.repeat(tips, 2), _triangles(faces[opposite], numbers)])
+    return pieces[(np.diff(np.sort(pieces, axis=1), axis=1) != 0).all(axis=1)]
+
+
+def _triangles(quadrilaterals: Array, numbers: Array) -> Array:
+    first = numbers[quadrilaterals].argmin(axis=1)[:, None]
+    return np.take_along_axis(quadrilaterals, (first + np.array([0, 1, 2, 0, 2, 3])) % 4, axis=1).reshape(-1, 3)

@@ -1,0 +1,87 @@
+"""Cracks as walls: points in 1D, chains of segments in 2D, flat polygons in 3D."""
+
+from typing import Any
+
+import numpy as np
+
+from nom_firedrake.geometry._search import crossings
+from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.runtime.parallel import Array
+
+# No simple plane contains this direction.
+_ASKEW = np.array([-0.3187, -0.8123, -0.4884])
+
+
+def checked_crack(vertices: Any, dim: int) -> Array:
+    """The ``(k, d)`` vertices of a crack, or an error that says what one is."""
+    vertices = np.array(vertices, float)
+    if dim == 1:
+        vertices = vertices.reshape(-1, 1)
+    what = {1: "a position", 2: "two or more (x, y) vertices", 3: "three or more (x, y, z) vertices of a flat polygon"}
+    if vertices.ndim != 2 or vertices.shape[1] != dim or len(vertices) < dim or not np.isfinite(vertices).all():
+        raise ValueError(f"A crack in {dim}D is {what[dim]}; got an array of shape {vertices.shape}.")
+    if dim == 3 and np.array_equal(vertices[0], vertices[-1]):
+        vertices = vertices[:-1]
+    if dim > 1 and not np.diff(vertices, axis=0).any(axis=1).all():
+        raise ValueError("A crack repeats a vertex. Give each vertex once.")
+    _pieces(vertices)
+    return vertices
+
+
+def crack_walls(geometry: Geometry) -> Array:
+    """The cracks as ``(walls, d, d)`` corners. Collective.
+
+    All move by one tiny step, so that a point exactly on a crack belongs to one side of it, and each grows a little,
+    so that nothing slips past a crack that ends exactly on the boundary or on another crack.
+    """
+    dim = geometry.dim
+    if not geometry.cracks:
+        return np.empty((0, dim, dim))
+    step = 1e-6 * min(geometry.comm.allgather(geometry.volumes.min(initial=np.inf))) ** (1 / dim)
+    walls = np.concatenate([_pieces(vertices) for vertices in geometry.cracks])
+    if dim > 1:
+        spokes = walls - walls.mean(axis=1, keepdims=True)
+        walls = walls + 30 * step * spokes / np.linalg.norm(spokes, axis=2).min(axis=1)[:, None, None]
+    return walls + step * _ASKEW[:dim]
+
+
+def cut_by_cracks(geometry: Geometry, starts: Array, steps: Array) -> Array:
+    """Whether each segment crosses a crack. Collective."""
+    return crossings(crack_walls(geometry), np.ascontiguousarray(starts), np.ascontiguousarray(steps), geometry.period)
+
+
+def _pieces(vertices: Array) -> Array:
+    dim = vertices.shape[1]
+    if dim < 3:
+        return np.stack([vertices[k : len(vertices) - dim + 1 + k] for k in range(dim)], axis=1)
+    _, spread, axes = np.linalg.svd(vertices - vertices.mean(axis=0))
+    if spread[1] <= 1e-9 * spread[0] or spread[2] > 1e-6 * spread[0]:
+        raise ValueError("A crack in 3D must be a flat polygon with an area. Give a curved one as several triangles.")
+    return vertices[_clip_ears((vertices - vertices[0]) @ axes[:2].T / spread[0])]
+
+
+def _clip_ears(polygon: Array) -> Array:
+    """Triangles that fill a simple polygon, convex or not."""
+
+    def turn(a: Array, b: Array, c: Array) -> Array:
+        return (b - a)[..., 0] * (c - a)[..., 1] - (b - a)[..., 1] * (c - a)[..., 0]
+
+    left = list(range(len(polygon)))
+    if turn(polygon[0], polygon, np.roll(polygon, -1, axis=0)).sum() < 0:
+        left.reverse()
+    triangles = []
+    while len(left) > 2:
+        for k in range(len(left)):
+            ear = [left[k - 2], left[k - 1], left[k]]
+            a, b, c = polygon[ear]
+            rest = polygon[[v for v in left if v not in ear]]
+            if abs(turn(a, b, c)) < 1e-12:
+                break
+            covers = np.min([turn(a, b, rest), turn(b, c, rest), turn(c, a, rest)], axis=0) > -1e-12
+            if turn(a, b, c) > 0 and not covers.any():
+                triangles.append(ear)
+                break
+        else:
+            raise ValueError("The outline of a crack crosses itself. Give its vertices in order round the polygon.")
+        left.remove(ear[1])
+    return np.array(triangles)

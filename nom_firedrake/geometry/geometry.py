@@ -1,0 +1,189 @@
+"""A body shared among the ranks."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nom_firedrake.geometry import _cells
+from nom_firedrake.geometry.body import Body
+from nom_firedrake.geometry.boundary import Boundary, same_facets
+from nom_firedrake.geometry.cells import FACES, MIRROR
+from nom_firedrake.geometry.checks import check_body, refuse_points
+from nom_firedrake.geometry.labels import Labels
+from nom_firedrake.geometry.layout import Layout
+from nom_firedrake.geometry.ordering import Directory, spatial_numbers
+from nom_firedrake.runtime.limits import check_unknowns
+from nom_firedrake.runtime.parallel import Array, Comm, Route, refuse
+from nom_firedrake.runtime.progress import stage
+
+
+class Geometry:
+    """This rank's points in spatial order, with ghosts, and the cells and facets that touch them.
+
+    Attributes:
+        x, local_volumes: coordinates and volumes of the owned points and then the ghosts.
+        numbers: the user's number of each owned point.
+        cells: ``(m, width)`` local points, oriented alike; None if the body has only points and volumes.
+        data: the values that came with the owned points, by name.
+        cracks: the vertices of each crack, the same on every rank.
+        breaks: batches of broken bonds, each ``(k, 2)``: an owned point's global number and its partner's.
+    """
+
+    @stage("NOMGeometry", "Sharing out the points")
+    def __init__(self, comm: Comm, body: Body) -> None:
+        check_body(comm, body)
+        self.comm, self.dim = comm, body.points.shape[1]
+        self.period = np.zeros(self.dim) if body.period is None else np.array(body.period, float)
+        self.layout = layout = Layout(comm, comm.allreduce(len(body.points)))
+        check_unknowns(layout.total)
+        numbers = spatial_numbers(comm, body)
+        route = Route(comm, layout.owner(numbers))
+        order = np.empty(layout.owned, np.int64)
+        order[route.send(numbers) - layout.start] = np.arange(layout.owned)
+
+        def mine(array: Array) -> Array:
+            return route.send(array).take(order, axis=0)
+
+        self.x, self.numbers = mine(body.points), mine(body.numbers)
+        self.local_volumes = np.zeros(layout.owned) if body.volumes is None else mine(body.volumes)
+        self.data = {name: mine(values) for name, values in body.data.items()}
+        self.labels = Labels(point_sets={k: mine(v) for k, v in body.point_sets.items()}, names=dict(body.names))
+        self.cracks: list[Array] = []
+        self.breaks: list[Array] = []
+        self.cells: Array | None = None
+        self.boundary: Boundary | None = None
+        if body.cells is not None:
+            self._take_cells(body, Directory(comm, body.numbers, numbers))
+
+    @property
+    def points(self) -> Array:
+        """The coordinates of the owned points."""
+        return self.x[: self.layout.owned]
+
+    @property
+    def volumes(self) -> Array:
+        """The volumes of the owned points."""
+        return self.local_volumes[: self.layout.owned]
+
+    def localise(self, numbers: Array) -> Array:
+        """Local numbers for global ones, which become ghosts if need be. Collective."""
+        if self.layout.extend(numbers):
+            self.x, self.local_volumes = self.layout.gather(self.points), self.layout.gather(self.volumes)
+        return self.layout.find(numbers)
+
+    def wrap(self, vectors: Array) -> Array:
+        """Differences of coordinates, taken by the shortest way round."""
+        if not self.period.any():
+            return vectors
+        return vectors - self.period * np.round(vectors / np.where(self.period > 0, self.period, np.inf))
+
+    def corners(self, nodes: Array) -> Array:
+        """The coordinates of the ``(k, width)`` local points, each row in one piece across a periodic seam."""
+        x = self.x[nodes]
+        return x[:, :1] + self.wrap(x - x[:, :1]) if self.period.any() else x
+
+    def refuse(self, bad: Array, message: str) -> None:
+        """Raise on every rank if an owned point is bad. ``{point}`` in the message names it."""
+        refuse_points(self.comm, bad, self.numbers, self.points, message)
+
+    def owns(self, nodes: Array) -> Array:
+        """Which of the ``(k, width)`` cells or facets are this rank's to count: those whose first point it owns."""
+        return nodes[:, 0] < self.layout.owned
+
+    def region_volumes(self, label: Any) -> Array:
+        """Each owned point's volume within a region or a set of points."""
+        kind, number = self.labels.resolve(label, ("region", "points"))
+        if kind == "points":
+            return self.volumes * self.labels.point_sets[number]
+        assert self.cells is not None
+        inside = self.cells[self.labels.regions[number]]
+        return self._shares(inside, _cells.corner_volumes(self.x, self.period, inside)) * self._rescaled
+
+    def boundary_facets(self, label: Any) -> Array:
+        """A mask of the boundary's facets: those of a boundary label, or with all nodes in a set of points."""
+        assert self.boundary is not None
+        kind, number = self.labels.resolve(label, ("boundary", "points"))
+        if kind == "points":
+            return np.all(self.layout.gather(self.labels.point_sets[number])[self.boundary.facets], axis=1)
+        return same_facets(self.boundary.facets, self.labels.boundaries[number])
+
+    def labelled_points(self, label: Any) -> Array:
+        """A mask of the owned points of ``"on_boundary"`` or of a label of any kind."""
+        if isinstance(label, str) and label == "on_boundary":
+            nodes = self.require_boundary('"on_boundary"').point
+        else:
+            kind, number = self.labels.resolve(label, ("boundary", "points", "region"))
+            if kind == "points":
+                return self.labels.point_sets[number]
+            assert self.cells is not None
+            nodes = self.labels.boundaries[number] if kind == "boundary" else self.cells[self.labels.regions[number]]
+        mask = np.zeros(self.layout.size, bool)
+        mask[nodes] = True
+        return mask[: self.layout.owned]
+
+    def require_boundary(self, purpose: str) -> Boundary:
+        """The boundary, or an error that says how to get one."""
+        if self.boundary is None:
+            raise ValueError(
+                f"{purpose} needs a boundary, and a cloud of points and volumes has no boundary. Leave out the volumes "
+                "so that it is reconstructed, make the cloud from a mesh, or label points with cloud.mark_region."
+            )
+        return self.boundary
+
+    @cached_property
+    def inward(self) -> Array:
+        """Tiny steps from the owned points into the body, so that a bond along the boundary does not touch it."""
+        if self.boundary is None:
+            return np.zeros_like(self.points)
+        return self.boundary.inward(self.layout.owned) * 1e-4 * self.volumes[:, None] ** (1 / self.dim)
+
+    def _shares(self, cells: Array, corner_volumes: Array) -> Array:
+        return np.bincount(cells.ravel(), corner_volumes.ravel(), self.layout.size)[: self.layout.owned].astype(float)
+
+    def _deliver(self, nodes: Array, *attached: Array) -> list[Array]:
+        """Send rows of global numbers, with what is attached to them, to the owner of each of their points."""
+        if self.comm.size == 1:
+            return [nodes, *attached]
+        owners = self.layout.owner(nodes)
+        first = np.ones(owners.shape, bool)
+        for column in range(owners.shape[1]):
+            for earlier in range(column):
+                first[:, column] &= owners[:, column] != owners[:, earlier]
+        route, rows = Route(self.comm, owners[first]), np.nonzero(first)[0]
+        return [route.send(array.take(rows, axis=0)) for array in (nodes, *attached)]
+
+    def _take_cells(self, body: Body, directory: Directory) -> None:
+        assert body.cells is not None
+        nodes = directory(body.cells)
+        missing = nodes.min(initial=0) < 0
+        refuse(self.comm, "A cell refers to a point that does not exist. Mend the mesh." if missing else None)
+        nodes, *masks = self._deliver(nodes, *body.regions.values())
+        cells = self.localise(nodes)
+        del nodes
+        self.labels.regions = dict(zip(body.regions, masks, strict=True))
+        for number, facets in body.boundaries.items():
+            facets = directory(facets)
+            self.labels.boundaries[number] = self.localise(self._deliver(facets[(facets >= 0).all(axis=1)])[0])
+
+        shape = (self.dim, cells.shape[1])
+        across, overlap = _cells.match_faces(cells, FACES[shape], self.layout.size)
+        self.refuse(np.arange(self.layout.owned) == overlap, "Cells overlap or repeat at {point}. Mend the mesh.")
+        corner_volumes = _cells.corner_volumes(self.x, self.period, cells)
+        sign = _cells.orient(across, corner_volumes @ np.ones(shape[1]))
+        corner_volumes *= sign[:, None]
+        shares = self._shares(cells, corner_volumes)
+        self.refuse(~(shares > 0), "{point} has no volume: its cells are missing, flat or inverted. Mend the mesh.")
+        self._rescaled = 1.0 if body.volumes is None else self.volumes / shares
+        self.local_volumes = self.layout.gather(shares if body.volumes is None else self.volumes)
+
+        cell, side = np.divmod(np.flatnonzero(across == -1), across.shape[1])
+        facets = np.take_along_axis(cells[cell], FACES[shape][side], axis=1)
+        facets = np.where(sign[cell, None] < 0, facets[:, ::-1], facets)
+        # An unmatched face with no owned point may have its other cell on another rank.
+        near = (facets < self.layout.owned).any(axis=1)
+        side = np.where(sign[cell] < 0, 1 - side, side)[near]
+        self.boundary = Boundary.of(facets[near], self.corners(facets[near]), side, self.layout.owned)
+        mirrored = np.flatnonzero(sign < 0)
+        cells[mirrored] = cells.take(mirrored, axis=0).take(MIRROR[shape], axis=1)
+        self.cells = cells

@@ -1,0 +1,74 @@
+"""Graphs in compressed rows, and stencils: weights on a graph's entries."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from nom_firedrake.operators import _stencil
+from nom_firedrake.runtime.parallel import Array
+
+
+@dataclass(eq=False)
+class Graph:
+    """Row i holds the local points ``indices[indptr[i]:indptr[i + 1]]``. A support's row starts with its own point."""
+
+    indptr: Array
+    indices: Array
+    token: object = field(default_factory=object)  # names the graph in a cache without keeping it alive
+
+    @classmethod
+    def diagonal(cls, rows: int) -> "Graph":
+        """Each point and nothing else."""
+        return cls(np.arange(rows + 1), np.arange(rows, dtype=np.int32))
+
+    @classmethod
+    def from_table(cls, table: Array) -> "Graph":
+        """From rows of equal length that are padded with -1."""
+        if table.min(initial=0) >= 0:
+            return cls(np.arange(len(table) + 1) * table.shape[1], table.ravel())
+        return cls(np.append(0, np.cumsum((table >= 0).sum(axis=1))), table[table >= 0])
+
+    @classmethod
+    def from_pairs(cls, rows: Array, columns: Array, count: int) -> "Graph":
+        """From its entries, which keep their order within each row."""
+        indptr = np.append(0, np.cumsum(np.bincount(rows, minlength=count)))
+        return cls(indptr, columns[np.argsort(rows, kind="stable")].astype(np.int32, copy=False))
+
+    def __len__(self) -> int:
+        return len(self.indptr) - 1
+
+    def rows(self) -> Array:
+        """The row of each entry."""
+        return np.repeat(np.arange(len(self), dtype=np.int32), np.diff(self.indptr))
+
+    def entries(self, rows: Array) -> Array:
+        """The entries of the given rows."""
+        sizes = self.indptr[rows + 1] - self.indptr[rows]
+        return np.repeat(self.indptr[rows] - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
+
+    def find(self, rows: Array, columns: Array) -> Array:
+        """The entry of each pair, or -1."""
+        return _stencil.find(self.indptr, self.indices, rows.astype(np.int32), columns.astype(np.int32))
+
+    def sum(self, values: Array) -> Array:
+        """Add up the values of each row's entries. No row may be empty."""
+        return np.add.reduceat(values, self.indptr[:-1], axis=0)
+
+    @cached_property
+    def transposed(self) -> tuple[Array, Array, Array]:
+        """The dual supports: where each point's list starts, and the rows and the entries that hold the point."""
+        return _stencil.transpose(self.indptr, self.indices, int(self.indices.max(initial=-1)) + 1)
+
+
+@dataclass(eq=False)
+class Stencil:
+    """``weights[e, s]`` multiplies the value at entry e's point in slot s of its row."""
+
+    graph: Graph
+    weights: Array
+
+    @property
+    def slots(self) -> int:
+        """The number of sums that each row makes."""
+        return self.weights.shape[1]

@@ -1,0 +1,24 @@
+// Eight points at a time, with the widest instructions that the processor running the code has.
+#pragma once
+#include <cmath>
+
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
+#define NOM_CLONES __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
+#else
+#define NOM_CLONES
+#endif
+#define NOM_INLINE inline __attribute__((always_inline))
+
+namespace nom {
+
+constexpr int LANES = 8;
+
+struct alignas(64) Lanes {
+    double v[LANES];
+    NOM_INLINE double& operator[](int l) { return v[l]; }
+    NOM_INLINE double operator[](int l) const { return v[l]; }
+};
+
+#define NOM_EACH _Pragma("omp simd") for (int l = 0; l < LANES; ++l)
+
+}  // namespace nom

@@ -1,0 +1,31 @@
+"""Stencils as PETSc matrices."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from nom_firedrake.geometry.layout import Layout
+from nom_firedrake.operators import _stencil
+from nom_firedrake.operators.graph import Stencil
+from nom_firedrake.runtime.limits import check_fits, check_unknowns
+
+#: One row of a matrix at every point: terms of a stencil's slot, the field's component and a factor.
+Row = list[tuple[int, int, float]]
+
+
+def stencil_matrix(layout: Layout, stencil: Stencil, rows: list[Row], width: int) -> PETSc.Mat:
+    """The matrix with these rows at each point, acting on a field of `width` components. Collective."""
+    terms = [term for row in rows for term in sorted(row, key=lambda term: term[1])]
+    size = len(stencil.weights) * len(terms)
+    check_unknowns(layout.total * max(len(rows), width))
+    check_fits(layout.comm, size, 12, "matrix entries", "Use smaller supports, or more ranks.")
+    slot, component, factor = zip(*terms, strict=True)
+    csr = np.empty(layout.owned * len(rows) + 1, PETSc.IntType), np.empty(size, PETSc.IntType), np.empty(size)
+    starts = np.cumsum([0, *map(len, rows)], dtype=np.int32)
+    _stencil.matrix_rows(
+        stencil, layout.numbers, width, starts, np.array(slot, np.int32), np.array(component, np.int32),
+        np.array(factor, float), *csr,
+    )  # fmt: skip
+    sizes = [(layout.owned * block, layout.total * block) for block in (len(rows), width)]
+    # On one rank PETSc can use the arrays as they are.
+    create = PETSc.Mat().createAIJWithArrays if layout.comm.size == 1 else PETSc.Mat().createAIJ
+    return create(sizes, bsize=(len(rows), width), csr=csr, comm=layout.comm)

@@ -1,0 +1,129 @@
+"""The choice of each point's neighbours: by radius, by number, or by default."""
+
+import numpy as np
+
+from nom_firedrake.geometry import _cells
+from nom_firedrake.geometry.cracks import cut_by_cracks
+from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.geometry.neighbours import Neighbourhood
+from nom_firedrake.operators.basis import monomials
+from nom_firedrake.operators.graph import Graph
+from nom_firedrake.operators.support import Support
+from nom_firedrake.runtime.parallel import Array, anywhere
+
+# The thresholds are not round numbers, which a regular grid might hit exactly.
+_STRETCHED = 2.31  # cells longer than this over their width give the search their shape
+_FLAT = 0.283  # a support narrower than this over its length is searched again in its own shape
+_ROUNDS = 9
+
+
+def cell_neighbours(geometry: Geometry) -> Graph:
+    """The points that share a cell with each point and that no crack hides. Collective."""
+    graph = Graph(*_cells.neighbours(geometry.cells, geometry.layout.owned, geometry.layout.size))
+    if not geometry.cracks:
+        return graph
+    rows, x = graph.rows(), geometry.x + geometry.layout.gather(geometry.inward)
+    keep = ~cut_by_cracks(geometry, x[rows], geometry.wrap(x[graph.indices] - x[rows]))
+    return Graph.from_pairs(rows[keep], graph.indices[keep], len(graph))
+
+
+def by_radius(geometry: Geometry, radii: Array) -> Graph:
+    """The points within each point's radius. Collective."""
+    geometry.refuse(~(np.isfinite(radii) & (radii > 0)), "The radius of {point} is not a positive, finite number.")
+    half = np.min(geometry.period[geometry.period > 0], initial=np.inf) / 2
+    geometry.refuse(radii >= half, f"The radius of {{point}} is half the period or more. Keep it under {half:g}.")
+    return Graph(*Neighbourhood(geometry).within(radii))
+
+
+def by_number(geometry: Geometry, count: int) -> Graph:
+    """The nearest points. Collective."""
+    if count >= geometry.layout.total:
+        raise ValueError(f"neighbours={count} needs more than the cloud's {geometry.layout.total} points. Ask for fewer.")
+    return Graph.from_table(Neighbourhood(geometry).nearest(np.arange(geometry.layout.owned), count))
+
+
+def default_count(dim: int, order: int) -> int:
+    """How many neighbours a default support starts from."""
+    if dim == 1:
+        return 2 * (order // 2 + 1) if order > 1 else 2
+    if order == 1:
+        return {2: 8, 3: 18}[dim]
+    return round({2: 2.0, 3: 2.2}[dim] * len(monomials(dim, order))) + {2: 6, 3: 12}[dim]
+
+
+def least_quality(order: int) -> float:
+    """The quality, as the fit measures it, under which a default support grows."""
+    return 0.213 * 0.5 ** (order - 2)
+
+
+def by_default(geometry: Geometry, order: int) -> Graph:
+    """The cell neighbours at order 1; else the nearest points, more or in another shape where the fit is poor."""
+    if geometry.cells is not None and order == 1 and not geometry.cracks:
+        return cell_neighbours(geometry)
+    dim, owned = geometry.dim, geometry.layout.owned
+    count, most = default_count(dim, order), geometry.layout.total - 1
+    neighbourhood = Neighbourhood(geometry)
+    metrics = None if geometry.cells is None or dim == 1 else _cell_metrics(geometry)
+    todo, graph = np.arange(owned, dtype=np.int32), None
+    for attempt in range(_ROUNDS):
+        if attempt == 0 and geometry.cells is not None and order == 1:
+            graph = cell_neighbours(geometry)
+        else:
+            table = neighbourhood.nearest(todo, min(count, most), None if metrics is None else metrics[todo])
+            graph = Graph.from_table(table) if graph is None else _with_rows(graph, todo, table)
+        support = Support(geometry, graph, 2)
+        flatness, quality, _ = support.fit(order).check(todo)
+        flat = flatness < (_FLAT if geometry.cells is None else 1e-5)
+        poor = flat | (quality < least_quality(order))
+        if anywhere(geometry.comm, flat.any()) and geometry.cells is None:
+            metrics = np.tile(np.eye(dim), (owned, 1, 1)) if metrics is None else metrics
+            rows = todo[flat]
+            shapes = metrics[rows] @ support.shape_tensors(weighted=False)[rows] @ metrics[rows].transpose(0, 2, 1)
+            rounding, stretch = _rounding(shapes, 4.1)
+            metrics[rows] = _normalised(rounding @ metrics[rows])
+            poor[flat] = (stretch > 1 / _FLAT) | (flatness[flat] < 1e-5) | (quality[flat] < least_quality(order))
+        todo = todo[poor]
+        if not anywhere(geometry.comm, len(todo)):
+            break
+        count += max(1, count // 5)
+    assert graph is not None
+    return graph
+
+
+def _with_rows(graph: Graph, rows: Array, table: Array) -> Graph:
+    """The graph with some rows replaced."""
+    new, sizes = Graph.from_table(table), np.diff(graph.indptr)
+    kept = np.ones(len(graph.indices), bool)
+    kept[graph.entries(rows)] = False
+    sizes[rows] = np.diff(new.indptr)
+    result = Graph(np.append(0, np.cumsum(sizes)), np.empty(sizes.sum(), np.int32))
+    replaced = np.zeros(len(result.indices), bool)
+    replaced[result.entries(rows)] = True
+    result.indices[replaced], result.indices[~replaced] = new.indices, graph.indices[kept]
+    return result
+
+
+def _cell_metrics(geometry: Geometry) -> Array | None:
+    """Maps that make the cells round each point about as wide as long, or None if they all are."""
+    ring = Support(geometry, Graph(*_cells.neighbours(geometry.cells, geometry.layout.owned, geometry.layout.size)), 2)
+    shapes = ring.shape_tensors(weighted=False)
+    shapes /= np.trace(shapes, axis1=1, axis2=2)[:, None, None]
+    for _ in range(2):  # smoothing keeps the stretch of the mesh and loses that of its irregularity
+        shapes = ring.graph.sum(geometry.layout.gather(shapes)[ring.graph.indices])
+        shapes /= np.diff(ring.graph.indptr)[:, None, None]
+    metrics, stretch = _rounding(shapes, 1e6)
+    metrics[stretch < _STRETCHED] = np.eye(geometry.dim)
+    return metrics if anywhere(geometry.comm, np.any(stretch >= _STRETCHED)) else None
+
+
+def _rounding(shapes: Array, most: float) -> tuple[Array, Array]:
+    """Maps that round the shape tensors by lengthening at most `most` times, and how stretched the shapes are."""
+    values, vectors = np.linalg.eigh(shapes)
+    longest = np.maximum(values[:, -1:], np.finfo(float).tiny * most**2)
+    factors = np.sqrt(longest / np.maximum(values, longest / most**2))
+    return (vectors * factors[:, None, :]) @ vectors.transpose(0, 2, 1), factors[:, 0]
+
+
+def _normalised(metrics: Array) -> Array:
+    """Scaled so that they shorten nothing."""
+    return metrics / np.linalg.svd(metrics, compute_uv=False)[:, -1, None, None]

@@ -1,0 +1,110 @@
+// Stencils applied to fields, and written out as matrix rows. Weights are (entries, slots); fields (points, width).
+#pragma once
+#include <algorithm>
+#include <cstdint>
+#include <vector>
+
+namespace nom {
+
+struct Stencil {
+    const int64_t* indptr;
+    const int* indices;
+    int rows;
+    const double* weights;
+    int slots;
+};
+
+// Calls body(n) with n as a compile-time constant where it is small, so that the loops over it unroll.
+template <class Body> void sized(int n, Body body) {
+    switch (n) {
+        case 1: return body(std::integral_constant<int, 1>());
+        case 2: return body(std::integral_constant<int, 2>());
+        case 3: return body(std::integral_constant<int, 3>());
+        case 4: return body(std::integral_constant<int, 4>());
+        default: return body(n);
+    }
+}
+
+// out[i][c][s] = sum_j weight[ij][s] (u[j][c] - u[i][c])
+inline void apply(Stencil B, const double* __restrict u, int width, double* __restrict out) {
+    sized(B.slots, [&](auto S) { sized(width, [&](auto C) {
+        for (int64_t i = 0; i < B.rows; ++i) {
+            double* __restrict o = out + i * C * S;
+            std::fill_n(o, C * S, 0.0);
+            for (int64_t e = B.indptr[i]; e < B.indptr[i + 1]; ++e)
+                for (int c = 0; c < C; ++c) {
+                    const double difference = u[(int64_t)B.indices[e] * C + c] - u[i * C + c];
+                    for (int s = 0; s < S; ++s) o[c * S + s] += B.weights[e * S + s] * difference;
+                }
+        }
+    }); });
+}
+
+// out[j][c] += sum_i weight[ij][s] flux[i][c][s]
+inline void apply_transpose(Stencil B, const double* __restrict flux, int width, double* __restrict out, int stride) {
+    sized(B.slots, [&](auto S) { sized(width, [&](auto C) {
+        for (int64_t i = 0; i < B.rows; ++i)
+            for (int64_t e = B.indptr[i]; e < B.indptr[i + 1]; ++e)
+                for (int c = 0; c < C; ++c) {
+                    double t = 0;
+                    for (int s = 0; s < S; ++s) t += B.weights[e * S + s] * flux[(i * C + c) * S + s];
+                    out[(int64_t)B.indices[e] * stride + c] += t;
+                }
+    }); });
+}
+
+// out[ij] = W_ij e_ij(u) for one component of u, and the point's own entry is minus their sum. H holds W, then q.
+inline void hourglass_forces(Stencil H, const double* __restrict u, int width, double* __restrict out) {
+    std::vector<double> store(H.slots);
+    sized(H.slots, [&](auto S) {
+        double small[4], *fitted = S <= 4 ? small : store.data();
+        for (int64_t i = 0; i < H.rows; ++i) {
+            const int64_t first = H.indptr[i], last = H.indptr[i + 1];
+            std::fill_n(fitted, +S, 0.0);
+            for (int64_t e = first + 1; e < last; ++e) {
+                const double difference = out[e] = u[(int64_t)H.indices[e] * width] - u[i * width];
+                for (int s = 1; s < S; ++s) fitted[s] += H.weights[e * S + s] * difference;
+            }
+            double total = 0;
+            for (int64_t e = first + 1; e < last; ++e) {
+                double t = H.weights[e * S] * out[e];
+                for (int s = 1; s < S; ++s) t -= H.weights[e * S + s] * fitted[s];
+                out[e] = t, total += t;
+            }
+            out[first] = -total;
+        }
+    });
+}
+
+// Sorted compressed rows of a matrix. Row r of each point has the terms starts[r] to starts[r + 1], each of which
+// puts factor times a slot's weights on one component of the neighbours. Terms ascend by component.
+template <class Index>
+void matrix_rows(Stencil B, const int64_t* numbers, int width, int count, const int* starts, const int* slot,
+                 const int* component, const double* factor, Index* indptr, Index* columns, double* values) {
+    std::vector<int64_t> row;
+    std::vector<int> order;
+    Index at = indptr[0] = 0;
+    for (int64_t i = 0; i < B.rows; ++i) {
+        const int size = B.indptr[i + 1] - B.indptr[i];
+        const double* weights = B.weights + B.indptr[i] * B.slots;
+        row.resize(size), order.resize(size);
+        for (int k = 0; k < size; ++k) row[k] = numbers[B.indices[B.indptr[i] + k]];
+        for (int k = 0; k < size; ++k) {  // counting the smaller ones has no branch to mispredict
+            uint64_t rank = 0;
+            for (int p = 0; p < size; ++p) rank += uint64_t(row[p] - row[k]) >> 63;
+            order[rank] = k;
+        }
+        for (int r = 0; r < count; ++r) {
+            const int terms = starts[r + 1] - starts[r];
+            for (int t = 0; t < terms; ++t) {
+                const int s = slot[starts[r] + t], c = component[starts[r] + t];
+                const double f = factor[starts[r] + t];
+                for (int k = 0; k < size; ++k)
+                    columns[at + k * terms + t] = row[order[k]] * width + c, values[at + k * terms + t] = f * weights[order[k] * B.slots + s];
+            }
+            indptr[i * count + r + 1] = at += size * terms;
+        }
+    }
+}
+
+}  // namespace nom

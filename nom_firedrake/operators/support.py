@@ -1,0 +1,100 @@
+"""Supports with their weights, and which of their bonds still hold."""
+
+from collections.abc import Callable
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.operators._fit import Fit
+from nom_firedrake.operators.basis import recurrence
+from nom_firedrake.operators.graph import Graph
+from nom_firedrake.runtime.parallel import Array, together
+
+#: A function of distance, or an even integer p for 1 / r**p, which the compiled fit evaluates itself.
+Weight = Callable[[Any], Any] | int
+
+
+class Support:
+    """The bonds of each owned point. A broken bond keeps its entry, so that no pattern changes.
+
+    Attributes:
+        weights: w of each entry, or None where the fit works it out.
+        alive: a mask of the entries, or None while no bond has broken.
+    """
+
+    def __init__(self, geometry: Geometry, graph: Graph, weight: Weight) -> None:
+        self.geometry, self.graph, self.weight = geometry, graph, weight
+        self.weights = None if isinstance(weight, int) else self.evaluate_weight()
+        self.alive: Array | None = None
+        self._breaks_seen = 0
+
+    def vectors(self) -> Array:
+        """``x_j - x_i`` of each entry."""
+        x = self.geometry.x
+        own = np.repeat(self.geometry.points, np.diff(self.graph.indptr), axis=0)
+        return self.geometry.wrap(x.take(self.graph.indices, axis=0) - own)
+
+    def evaluate_weight(self) -> Array:
+        """w of each entry, and zero for a point's own. Collective."""
+        vectors = self.vectors()
+        lengths = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+        bond, weights = lengths > 0, np.zeros(len(lengths))
+        with together(self.geometry.comm):
+            if isinstance(self.weight, int):
+                weights[bond] = lengths[bond] ** -self.weight
+            elif bond.any():
+                weights[bond] = _call_on_array(self.weight, lengths[bond])
+        self.geometry.refuse(
+            self.graph.sum(~(np.isfinite(weights) & (weights >= 0))) > 0,
+            "The weight is negative, NaN or infinite on a bond of {point}. Give a weight that is finite and not negative.",
+        )
+        return weights
+
+    def fit(self, order: int, weights: Array | None = None) -> Fit:
+        """The compiled fit on these bonds, with their own weights unless others are given."""
+        geometry, graph = self.geometry, self.graph
+        return Fit(
+            geometry.x,
+            geometry.period,
+            geometry.local_volumes,
+            graph.indptr,
+            graph.indices,
+            self.weights if weights is None else weights,
+            self.weight // 2 if isinstance(self.weight, int) else 0,
+            self.alive,
+            *recurrence(geometry.dim, order),
+        )
+
+    def shape_tensors(self, order: int = 2, weighted: bool = True) -> Array:
+        """The sum over each support of `order` outer factors of r, times ``w V`` if weighted. Collective."""
+        r = self.vectors()
+        factor = np.ones(len(r)) if self.alive is None else self.alive.astype(float)
+        if weighted:
+            factor *= self.evaluate_weight() * self.geometry.local_volumes[self.graph.indices]
+        tensors = np.empty((len(self.graph),) + r.shape[1:] * order)
+        for axes in np.ndindex(tensors.shape[1:]):
+            tensors[:, *axes] = self.graph.sum(prod((r[:, axis] for axis in axes), start=factor))
+        return tensors
+
+    def take_breaks(self) -> Array:
+        """Drop the bonds that have broken since the last call, and return the rows that lost one."""
+        layout, batches = self.geometry.layout, self.geometry.breaks[self._breaks_seen :]
+        self._breaks_seen += len(batches)
+        if not batches:
+            return np.empty(0, np.int32)
+        if self.alive is None:
+            self.alive = np.ones(len(self.graph.indices), bool)
+        rows, columns = layout.find(np.concatenate(batches)).T
+        entries = self.graph.find(rows, columns)
+        self.alive[entries[entries >= 0]] = False
+        return np.unique(rows[entries >= 0])
+
+
+def _call_on_array(weight: Callable[[Any], Any], lengths: Array) -> Any:
+    try:
+        return weight(lengths)
+    except (TypeError, ValueError):
+        # Written for one number, with `math` or `if`: slow, but what the user meant.
+        return np.vectorize(weight, otypes=[float])(lengths)

@@ -1,0 +1,1 @@
+"""What every layer needs of MPI and of PETSc's log."""

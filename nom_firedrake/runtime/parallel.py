@@ -1,0 +1,90 @@
+"""Messages between ranks, and errors that all ranks raise together."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Comm = MPI.Intracomm
+
+
+def refuse(comm: Comm, complaint: str | None, kind: type[Exception] = ValueError) -> None:
+    """Raise on every rank if any rank has a complaint."""
+    for message in comm.allgather(complaint):
+        if message is not None:
+            raise kind(message)
+
+
+@contextmanager
+def together(comm: Comm) -> Iterator[None]:
+    """Raise on every rank what the block raises on any. The block must not communicate."""
+    try:
+        yield
+    except Exception as error:
+        try:
+            portable = MPI.pickle.loads(MPI.pickle.dumps(error))
+        except Exception:
+            portable = RuntimeError(f"{type(error).__name__}: {error}")
+        comm.allgather(portable)
+        raise
+    for other in comm.allgather(None):
+        if other is not None:
+            raise other
+
+
+def anywhere(comm: Comm, condition: Any) -> bool:
+    """Whether the condition holds on some rank."""
+    return bool(comm.allreduce(bool(condition), op=MPI.LOR))
+
+
+def combine(comm: Comm, values: Any, op: MPI.Op = MPI.SUM) -> Array:
+    """Reduce an array over the ranks, entry by entry."""
+    result = np.array(values, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, op)
+    return result
+
+
+class Route:
+    """Carries rows of arrays to given ranks, and answers back.
+
+    Rows arrive grouped by the rank that sent them, in the order in which it holds them.
+    """
+
+    def __init__(self, comm: Comm, destinations: Array) -> None:
+        self.comm = comm
+        self._order = np.argsort(destinations, kind="stable") if comm.size > 1 else None
+        self._sent = np.bincount(destinations, minlength=comm.size)
+        self._received = np.array(comm.alltoall(self._sent.tolist()))
+
+    @property
+    def sources(self) -> Array:
+        """The rank that each arriving row comes from."""
+        return np.repeat(np.arange(self.comm.size), self._received)
+
+    def send(self, rows: Array) -> Array:
+        """Deliver one row to each destination."""
+        if self._order is None:
+            return rows
+        return self._exchange(rows[self._order], self._sent, self._received)
+
+    def reply(self, rows: Array) -> Array:
+        """Return one answer for each row that arrived, in the order of the destinations."""
+        if self._order is None:
+            return rows
+        grouped = self._exchange(np.ascontiguousarray(rows), self._received, self._sent)
+        answers = np.empty_like(grouped)
+        answers[self._order] = grouped
+        return answers
+
+    def _exchange(self, rows: Array, sent: Array, received: Array) -> Array:
+        arrived = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        width = rows.dtype.itemsize * int(np.prod(rows.shape[1:]))
+        if width:
+            row = MPI.BYTE.Create_contiguous(width).Commit()
+            self.comm.Alltoallv([np.ascontiguousarray(rows), sent, row], [arrived, received, row])
+            row.Free()
+        return arrived

@@ -1,0 +1,134 @@
+"""Why a solve failed, or would have given meaningless numbers."""
+
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from firedrake import ConvergenceError
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from nom_firedrake.forms.constraints import Constraints
+from nom_firedrake.runtime.parallel import Array, combine
+from nom_firedrake.solvers import modes
+from nom_firedrake.solvers.jacobian import Jacobian
+from nom_firedrake.spaces.function import vector_over
+from nom_firedrake.spaces.space import Space
+
+SINGULAR = (
+    "The problem is singular: something is free to move or to shift. Add Dirichlet conditions that hold every piece "
+    "of the body, or give nullspace=, and check that the form has an hourglass term."
+)
+NOT_FINITE = PETSc.SNES.ConvergedReason.DIVERGED_FUNCTION_NANORINF
+
+
+def reason_name(reasons: Any, code: int) -> str:
+    """PETSc's name for a converged reason."""
+    names = [name for name in dir(reasons) if name.startswith(("DIVERGED", "CONVERGED")) and getattr(reasons, name) == code]
+    return names[0] if names else f"reason {code}"
+
+
+def require_finite(V: Space, values: Array, what: str) -> None:
+    """Raise on every rank, naming a point, unless all values are finite."""
+    if np.isfinite(V.comm.allreduce(float(np.vdot(values, values)))):
+        return
+    bad = ~(np.abs(values) < 1e150).reshape(-1, V._width).all(axis=1)
+    try:
+        V._geometry.refuse(bad, f"{what} is NaN or infinite at {{point}}.")
+    except ValueError as error:
+        hint = "Look for a division by zero, a root or logarithm of a negative number, or too large a step."
+        raise ConvergenceError(f"{error} {hint}") from None
+
+
+def is_symmetric(jacobian: Jacobian) -> bool:
+    """Whether ``x . A y = y . A x`` for two patternless vectors."""
+    V = jacobian.plan.spaces[0]
+    x, y = modes.noise(V, 1), modes.noise(V, 2)
+    Ax, Ay = jacobian.times(x), jacobian.times(y)
+    return abs(modes.inner(V.comm, x, Ay) - modes.inner(V.comm, y, Ax)) <= 1e-12 * np.sqrt(modes.inner(V.comm, Ax, Ax))
+
+
+def has_rigid_null_mode(jacobian: Jacobian, constraints: Constraints, declared: list[Array]) -> bool:
+    """Whether a constant or a rigid motion that is neither fixed nor declared costs nothing.
+
+    A Krylov method may well converge on such a problem, to one of its many solutions.
+    """
+    V = constraints.space
+    known = modes.orthonormal(V.comm, declared)
+    candidates = modes.orthonormal(V.comm, known + [constraints.zero(mode) for mode in modes.rigid_modes(V)])[len(known) :]
+    if not candidates:
+        return False
+    scramble, images = modes.noise(V, 3), []
+    for mode in candidates:
+        typical = jacobian.times(mode * scramble)
+        images.append(jacobian.times(mode).ravel() / (np.sqrt(modes.inner(V.comm, typical, typical)) or 1))
+    triangles = np.concatenate(V.comm.allgather(np.linalg.qr(np.column_stack(images), mode="r")))
+    return bool(np.linalg.svd(triangles, compute_uv=False)[-1] < 2e-14)
+
+
+def factors_fail(jacobian: Jacobian, pc: PETSc.PC) -> bool:
+    """Whether a factorisation cannot solve a generic system: rounding can hide a zero pivot from it."""
+    V = jacobian.plan.spaces[0]
+    rows = sum(np.abs(jacobian.times(modes.noise(V, seed))) for seed in (4, 5, 6))
+    wanted, found = rows * (1 + modes.noise(V, 7) / 2), np.zeros_like(rows)
+    b, x = vector_over(V, wanted), vector_over(V, found)
+    pc.apply(b, x)
+    b.destroy()
+    x.destroy()
+    with np.errstate(all="ignore"):
+        miss = np.nan_to_num(np.abs(jacobian.times(found) - wanted) / rows, nan=np.inf)
+    return bool(combine(V.comm, miss.max(initial=0), MPI.MAX) > 0.1)
+
+
+class Guard:
+    """Keeps the first exception from callbacks, to be raised once PETSc has returned.
+
+    An exception that passed through PETSc would leave its vectors locked and its solver unusable.
+    """
+
+    def __init__(self) -> None:
+        self.error: BaseException | None = None
+
+    def wrap(self, method: Callable[..., None], otherwise: Callable[..., None]) -> Callable[..., None]:
+        """A callback that runs `otherwise`, which should make PETSc stop, if the method or an earlier one failed.
+
+        It holds the method's object weakly, so that a solver is freed as soon as its user drops it.
+        """
+        reference = weakref.WeakMethod(method)
+
+        def callback(*args: Any) -> None:
+            if self.error is None and (alive := reference()) is not None:
+                try:
+                    return alive(*args)
+                except BaseException as error:
+                    self.error = error
+            return otherwise(*args)
+
+        return callback
+
+    def take(self) -> BaseException | None:
+        """The exception, if there was one, which is then forgotten."""
+        error, self.error = self.error, None
+        return error
+
+
+def poison(*args: Any) -> None:
+    """Fill a callback's result, its last argument, with NaN, which stops any solver."""
+    args[-1].array_w[:] = np.nan
+
+
+def ignore(*args: Any) -> None:
+    """Do nothing: the next residual stops the solver."""
+
+
+def newton_failure(snes: PETSc.SNES) -> str:
+    """PETSc's reasons for a failed solve, and what to try."""
+    reason, linear = snes.getConvergedReason(), snes.getKSP().getConvergedReason()
+    text = f"{reason_name(PETSc.SNES.ConvergedReason, reason)} after {snes.getIterationNumber()} nonlinear iterations"
+    if linear >= 0:
+        return f"{text}. Try smaller load or time steps, a better first guess, or snes_linesearch_type bt."
+    text += f" (the linear solver gave {reason_name(PETSc.KSP.ConvergedReason, linear)})."
+    if snes.getKSP().getType() == "preonly":
+        return f"{text} {SINGULAR}"
+    return f"{text} Check that the problem is not singular, and try more iterations or pc_type lu."

@@ -1,0 +1,143 @@
+"""Linear and Newton solves on SNES."""
+
+from typing import Any
+
+import ufl
+from firedrake import ConvergenceError
+from petsc4py import PETSc
+
+from nom_firedrake.forms.assemble import assembler
+from nom_firedrake.solvers import diagnosis
+from nom_firedrake.solvers.linear import LinearSystem
+from nom_firedrake.solvers.options import Options
+from nom_firedrake.solvers.problems import LinearVariationalProblem, NonlinearVariationalProblem
+from nom_firedrake.spaces.function import Function
+
+
+class NonlinearVariationalSolver:
+    """Newton's method, or whichever SNES the options choose.
+
+    Args:
+        solver_parameters: PETSc options, which the command line overrides.
+        options_prefix: the prefix of this solver's options on the command line; none by default.
+        nullspace, transpose_nullspace, near_nullspace: Firedrake's `VectorSpaceBasis` or `MixedVectorSpaceBasis`, or a
+            list of functions or expressions. Multigrid gets the rigid-body modes unless others are given.
+
+    Attributes:
+        snes: the PETSc solver.
+    """
+
+    def __init__(
+        self,
+        problem: NonlinearVariationalProblem,
+        *,
+        solver_parameters: dict[str, Any] | None = None,
+        options_prefix: str | None = None,
+        nullspace: Any = None,
+        transpose_nullspace: Any = None,
+        near_nullspace: Any = None,
+    ) -> None:
+        if not isinstance(problem, NonlinearVariationalProblem):
+            raise ValueError("A solver on a cloud needs nom.NonlinearVariationalProblem or nom.LinearVariationalProblem.")
+        self._problem, self._options = problem, Options(solver_parameters, options_prefix)
+        self._is_linear = isinstance(problem, LinearVariationalProblem)
+        self._options.defaults(**({"snes_type": "ksponly"} if self._is_linear else {"snes_linesearch_type": "basic"}))
+        self._residual = assembler(problem.F)
+        nullspaces = nullspace, transpose_nullspace, near_nullspace
+        self._system = LinearSystem(problem.J, problem.Jp, problem._constraints, self._options, *nullspaces)
+        self._guard = diagnosis.Guard()
+        self._nan: ConvergenceError | None = None
+        self._first_residual: Any = None
+        self._x, residual = self._system.A.matrix.createVecs()
+        self.snes = PETSc.SNES().create(problem.u.comm)
+        self.snes.setFunction(self._guard.wrap(self._function, diagnosis.poison), residual)
+        jacobian = self._guard.wrap(self._jacobian, diagnosis.ignore)
+        self.snes.setJacobian(jacobian, self._system.A.matrix, self._system.P.matrix)
+        self._options.set_from_options(self.snes)
+        self._system.configure(self.snes.getKSP())
+
+    def solve(self) -> None:
+        """Solve, or raise Firedrake's `ConvergenceError` and leave the solution as it was."""
+        problem = self._problem
+        PETSc.garbage_cleanup(problem.u.comm)
+        before = problem._unknown._array.copy()
+        try:
+            start = before * 0 if self._is_linear else before.copy()
+            problem._constraints.impose(start)
+            with PETSc.Log.Event("NOMSolve"):
+                self._run(start)
+        except BaseException:
+            problem._unknown._array[:] = before
+            raise
+        problem.u._array[:] = self._values(self._x)
+
+    def _run(self, start: Any) -> None:
+        snes, ksp, V = self.snes, self.snes.getKSP(), self._problem.u.function_space()
+        while True:
+            self._x.array_w[:], self._nan, self._first_residual = start.ravel(), None, None
+            with self._options.inserted_options():
+                snes.solve(None, self._x)
+            error = self._guard.take()
+            if error is not None or self._nan is not None or not self._system.fall_back(ksp):
+                break
+        if error is not None and not isinstance(error, ConvergenceError):
+            raise error
+        reason = PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
+        try:
+            if self._nan is not None and (snes.getConvergedReason() < 0 or snes.getType() == "ksponly"):
+                error, reason = self._nan, diagnosis.NOT_FINITE
+            if error is not None:
+                raise error
+            if snes.getConvergedReason() > 0:
+                self._system.verify(ksp)
+                diagnosis.require_finite(V, self._x.array_r, "the solution")
+                by_tolerance = ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL
+                if snes.getType() == "ksponly" and by_tolerance and ksp.getTolerances()[0] < 1e-4:
+                    self._system.verify_solution(start - self._values(self._x), self._first_residual)
+                return
+        except ConvergenceError as cause:
+            snes.setConvergedReason(reason)
+            name = diagnosis.reason_name(PETSc.SNES.ConvergedReason, reason)
+            raise ConvergenceError(f"The solve failed with {name}. {cause}") from None
+        raise ConvergenceError(f"The solve failed with {diagnosis.newton_failure(snes)}")
+
+    def _values(self, vector: PETSc.Vec) -> Any:
+        return vector.array_r.reshape(self._problem.u._array.shape)
+
+    def _function(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        problem = self._problem
+        problem._unknown._array[:] = self._values(x)
+        residual = problem._constraints.zero(self._residual())
+        try:
+            diagnosis.require_finite(problem.u.function_space(), residual, "the residual")
+        except ConvergenceError as error:
+            self._nan = error.with_traceback(None)  # a line search may yet step back from it
+        if self._first_residual is None:
+            self._first_residual = residual
+        f.array_w[:] = residual.ravel()
+
+    def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
+        self._problem._unknown._array[:] = self._values(x)
+        if J != self._system.A.matrix:
+            J.assemble()  # the finite differences of -snes_mf_operator
+        self._system.update(snes.getKSP(), check=snes.getIterationNumber() == 0)
+
+
+class LinearVariationalSolver(NonlinearVariationalSolver):
+    """One linear solve, with the keywords of `NonlinearVariationalSolver`."""
+
+
+def solve(equation: Any, u: Function, bcs: Any = None, *, J: Any = None, Jp: Any = None, **keywords: Any) -> None:
+    """Solve ``a == L`` or ``F == 0`` for u, with the keywords of `NonlinearVariationalSolver`."""
+    if not isinstance(equation, ufl.equation.Equation):
+        raise ValueError("solve takes an equation, a == L or F == 0, and then the function to solve for.")
+    left, right = equation.lhs, equation.rhs
+    if isinstance(left, ufl.Form) and len(left.arguments()) == 2:
+        if J is not None:
+            raise ValueError("A linear problem is its own Jacobian. Leave out J, or give a preconditioner as Jp.")
+        problem: NonlinearVariationalProblem = LinearVariationalProblem(left, right, u, bcs, Jp)
+    elif isinstance(right, ufl.Form) or right != 0:
+        raise ValueError("The left side has no trial function, so the right side must be 0: write F - L == 0.")
+    else:
+        problem = NonlinearVariationalProblem(left, u, bcs, J, Jp)
+    NonlinearVariationalSolver(problem, **keywords).solve()

@@ -1,0 +1,62 @@
+"""Values of a function between the points, as blends of the points' Taylor polynomials."""
+
+from math import prod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from firedrake.exceptions import PointNotInDomainError
+
+from nom_firedrake.geometry.body import describe_point
+from nom_firedrake.geometry.location import Located, locate
+from nom_firedrake.operators.basis import monomials, multiplicity
+from nom_firedrake.operators.operators import Operators
+from nom_firedrake.runtime.parallel import Array, refuse, together
+
+if TYPE_CHECKING:
+    from nom_firedrake.spaces.function import Function
+
+
+class OutsideError(PointNotInDomainError, ValueError):
+    """A point outside the body."""
+
+    __init__ = ValueError.__init__
+    __str__ = ValueError.__str__
+
+
+def evaluate(u: "Function", where: Any, tolerance: float, dont_raise: bool) -> Any:
+    """u at one point or at ``(k, d)`` points, which may differ from rank to rank."""
+    V = u.function_space()
+    geometry, dim = V._geometry, V._geometry.dim
+    with together(V.comm):
+        points = np.asarray(where, float)
+        single = points.shape == (dim,) or (points.shape, dim) == ((), 1)
+        if not (single or points.shape[1:] == (dim,) or (points.ndim, dim) == (1, 1)) or not np.isfinite(points).all():
+            raise ValueError(f"at takes {dim} finite coordinates or a (k, {dim}) array of them; got shape {points.shape}.")
+    points = np.ascontiguousarray(points.reshape(-1, dim))
+    located = locate(geometry, points, tolerance)
+    outside = np.flatnonzero(~located.inside)
+    if not dont_raise:
+        complaint = None
+        if len(outside):
+            complaint = (
+                f"The requested {describe_point(outside[0], points[outside[0]])} is outside the body. "
+                "Near a curved boundary, raise the tolerance, which is in cells."
+            )
+        refuse(V.comm, complaint, OutsideError)
+    blends = [_blend(operators, u._array[:, start:stop], located) for operators, start, stop in V._fields()]
+    values = located.answer(np.concatenate(blends, axis=1)).reshape(len(points), *u.ufl_shape)
+    return values[0] if single else values
+
+
+def _blend(operators: Operators, values: Array, located: Located) -> Array:
+    layout, order = operators.geometry.layout, operators.order
+    slopes, values = layout.gather(operators.taylor(values)), layout.gather(values)
+    result = np.zeros((len(located.nodes), values.shape[1]))
+    for nodes, shares, r in zip(located.nodes.T, located.shares.T, located.offsets.transpose(1, 2, 0), strict=True):
+        taylor = values[nodes]
+        for slot, axes in enumerate(monomials(len(r), order)):
+            # Where the shares reproduce linear fields, these factors make the blend's leading errors cancel.
+            factor = (1 - located.linear * len(axes) / (order + 1)) / multiplicity(axes)
+            taylor += (factor * prod(r[axis] for axis in axes))[:, None] * slopes[nodes, :, slot]
+        result += shares[:, None] * taylor
+    return result
