@@ -25,6 +25,7 @@ class Operators:
 
     Attributes:
         radii: each owned point's support radius: the one given, or else its longest bond.
+        request: the radii and the number of neighbours that were asked for, of which one or both are None.
         valid: which points have a support that determines the fit. The others are free particles.
         serial: tells these operators from the cloud's others, and is the same on every rank.
     """
@@ -46,6 +47,7 @@ class Operators:
             self._all = np.arange(geometry.layout.owned, dtype=np.int32)
             self._flatness, self._quality, longest = self.support.fit(order).check(self._all)
         self.radii = longest if radii is None else radii
+        self.request = radii, neighbours
         self._is_default = radii is None and neighbours is None
         self._check_supports()
         self.valid = np.ones(geometry.layout.owned, bool)
