@@ -9,6 +9,7 @@ from nom_firedrake.forms.assemble import assemble, errornorm, norm
 from nom_firedrake.forms.breaking import BondBreaker
 from nom_firedrake.forms.fields import SupportRadius, bond_count, damage, hourglass_energy
 from nom_firedrake.forms.measures import dB, hourglass
+from nom_firedrake.io.plots import plot, plot_deformed, plot_support
 from nom_firedrake.solvers.eigen import LinearEigenproblem, LinearEigensolver
 from nom_firedrake.solvers.problems import LinearVariationalProblem, NonlinearVariationalProblem
 from nom_firedrake.solvers.variational import LinearVariationalSolver, NonlinearVariationalSolver, solve
@@ -43,5 +44,8 @@ __all__ = [
     "hourglass",
     "hourglass_energy",
     "norm",
+    "plot",
+    "plot_deformed",
+    "plot_support",
     "solve",
 ]
