@@ -9,7 +9,10 @@ from nom_firedrake.forms.assemble import assemble, errornorm, norm
 from nom_firedrake.forms.breaking import BondBreaker
 from nom_firedrake.forms.fields import SupportRadius, bond_count, damage, hourglass_energy
 from nom_firedrake.forms.measures import dB, hourglass
+from nom_firedrake.io.checkpoint import load_checkpoint, save_checkpoint
 from nom_firedrake.io.plots import plot, plot_deformed, plot_support
+from nom_firedrake.io.series import VTKFile
+from nom_firedrake.io.write import write
 from nom_firedrake.solvers.eigen import LinearEigenproblem, LinearEigensolver
 from nom_firedrake.solvers.problems import LinearVariationalProblem, NonlinearVariationalProblem
 from nom_firedrake.solvers.variational import LinearVariationalSolver, NonlinearVariationalSolver, solve
@@ -35,6 +38,7 @@ __all__ = [
     "PointCloud",
     "SupportRadius",
     "TensorFunctionSpace",
+    "VTKFile",
     "VectorFunctionSpace",
     "assemble",
     "bond_count",
@@ -43,9 +47,12 @@ __all__ = [
     "errornorm",
     "hourglass",
     "hourglass_energy",
+    "load_checkpoint",
     "norm",
     "plot",
     "plot_deformed",
     "plot_support",
+    "save_checkpoint",
     "solve",
+    "write",
 ]

@@ -77,7 +77,7 @@ def plot_deformed(
             f"{u.ufl_shape}. Give a function of a VectorFunctionSpace, or a field w.sub(i)."
         )
     geometry.refuse(
-        ~np.isfinite(u._array).all(axis=1), "The displacement of {point} is not finite. See it with plot(u)."
+        ~np.isfinite(_magnitude(u._array)), "The displacement of {point} is not finite. See it with plot(u)."
     )
     if scale is None:
         lo, hi = bounding_box(cloud.comm, geometry.points)

@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from nom_firedrake.geometry import _cells
+from nom_firedrake.geometry._cells import match_faces
 from nom_firedrake.geometry._search import crossings
 from nom_firedrake.geometry.cells import FACES
 from nom_firedrake.geometry.cracks import crack_walls
@@ -39,7 +39,7 @@ class Scene:
         faces = FACES[self.points.shape[1], self.cells.shape[1]]
         if not len(self.cells):
             return faces[:0]
-        across, _ = _cells.match_faces(np.ascontiguousarray(self.cells, np.int32), faces, len(self.points))
+        across, _ = match_faces(np.ascontiguousarray(self.cells, np.int32), faces, len(self.points))
         cell, side = np.nonzero(across == -1)
         return np.take_along_axis(self.cells[cell], faces[side], axis=1)
 
