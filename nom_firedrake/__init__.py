@@ -15,6 +15,7 @@ from nom_firedrake.io.series import VTKFile
 from nom_firedrake.io.write import write
 from nom_firedrake.solvers.eigen import LinearEigenproblem, LinearEigensolver
 from nom_firedrake.solvers.problems import LinearVariationalProblem, NonlinearVariationalProblem
+from nom_firedrake.solvers.stepping import TimeStepper
 from nom_firedrake.solvers.variational import LinearVariationalSolver, NonlinearVariationalSolver, solve
 from nom_firedrake.spaces.bcs import DirichletBC
 from nom_firedrake.spaces.cloud import PointCloud
@@ -38,6 +39,7 @@ __all__ = [
     "PointCloud",
     "SupportRadius",
     "TensorFunctionSpace",
+    "TimeStepper",
     "VTKFile",
     "VectorFunctionSpace",
     "assemble",

@@ -25,11 +25,11 @@ def assembler(form: Any, warn: bool = False) -> Any:
             cache["nom_firedrake"] = (ScalarAssembler, VectorAssembler, MatrixAssembler)[len(plan.spaces)](plan)
     if warn and "nom_firedrake_checked" not in cache:
         cache["nom_firedrake_checked"] = True
-        _warn_if_unstable(cache["nom_firedrake"].plan)
+        warn_if_unstable(cache["nom_firedrake"].plan)
     return cache["nom_firedrake"]
 
 
-def _warn_if_unstable(plan: Plan) -> None:
+def warn_if_unstable(plan: Plan) -> None:
     """Warn, on the first rank, if derivatives meet derivatives and nothing holds the hourglass modes down."""
     needy, held = set(), set()
     for group in plan.groups:

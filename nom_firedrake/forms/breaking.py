@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from nom_firedrake.forms.domains import unweighted
 from nom_firedrake.forms.pointwise import Evaluator
+from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Route
 from nom_firedrake.spaces.space import Space, require_space
 
@@ -24,6 +25,8 @@ class BondBreaker:
         if not isinstance(criterion, ufl.classes.Condition):
             raise ValueError("The criterion must be a UFL condition on a bond, such as stretch > critical_stretch.")
         self._operators = require_space(V, "BondBreaker")._operators
+        if self._operators.scheme == "collocation":
+            raise UnsupportedError('Collocation has no boundary terms where bonds break. Use scheme="consistent".')
         everywhere = unweighted(np.arange(V._geometry.layout.owned), self._operators)
         self._criterion = Evaluator(V.mesh(), criterion, everywhere)
 

@@ -44,6 +44,8 @@ def by_parts(integrand: Any, v: Any, everywhere: bool) -> tuple[Any, Any]:
         )
     cloud = v.ufl_function_space().mesh()
     cloud._geometry.require_boundary("Integration by parts for collocation")
+    if cloud._geometry.cracks or cloud._geometry.breaks:
+        raise UnsupportedError('Collocation has no boundary terms on the faces of a crack. Use scheme="consistent".')
     shape, n = ufl.classes.Grad(v).ufl_shape, ufl.FacetNormal(cloud)
     volume, surface = _Substitute(v, v, ufl.zero(*shape))(integrand), ufl.zero()
     for index in np.ndindex(shape):

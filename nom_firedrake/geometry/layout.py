@@ -14,7 +14,8 @@ BLOCK = 32
 
 @cache
 def _unit(size: int, real: bool) -> MPI.Datatype:
-    return (MPI.DOUBLE.Create_contiguous(size // 8) if real else MPI.BYTE.Create_contiguous(size)).Commit()
+    base, count = (MPI.DOUBLE, size // 8) if real else (MPI.BYTE, size)
+    return base if count == 1 else base.Create_contiguous(count).Commit()  # PETSc cannot add a run of one
 
 
 class Layout:

@@ -31,25 +31,22 @@ class CorrectedGradient:
     The correction needs weight on every cell neighbour, so its stencil gains those that the support lacks.
     """
 
-    def __init__(self, support: Support, order: int, is_cell_neighbours: bool) -> None:
+    def __init__(self, support: Support, order: int, has_cell_neighbours: bool) -> None:
         self.order = order
         self.support = support
         self._fit_weights = self._norm_weights = support.weights
-        if not is_cell_neighbours or support.weights is not None:
+        if not has_cell_neighbours or support.weights is not None:
             self._widen()
         self.stencil = Stencil(self.support.graph, np.empty((len(self.support.graph.indices), support.geometry.dim)))
 
     def _widen(self) -> None:
         given, geometry = self.support, self.support.geometry
         ring = cell_neighbours(geometry)
-        rows = ring.rows()
-        missing = given.graph.find(rows, ring.indices) < 0
-        if given.weights is None and not anywhere(geometry.comm, missing.any()):
-            return
-        graph = given.graph
-        if anywhere(geometry.comm, missing.any()):
-            pairs = np.append(graph.rows(), rows[missing]), np.append(graph.indices, ring.indices[missing])
-            graph = Graph.from_pairs(*pairs, len(graph))
+        rows, graph = ring.rows(), given.graph.joined(ring)
+        if not anywhere(geometry.comm, len(graph.indices) > len(given.graph.indices)):
+            graph = given.graph
+            if given.weights is None:
+                return
         self.support = Support(geometry, graph, 2)
         self.support.take_breaks()
         weights, sizes = given.evaluate_weight(), np.diff(graph.indptr)

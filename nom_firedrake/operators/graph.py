@@ -51,6 +51,13 @@ class Graph:
         """The entry of each pair, or -1."""
         return _stencil.find(self.indptr, self.indices, rows.astype(np.int32), columns.astype(np.int32))
 
+    def joined(self, other: "Graph") -> "Graph":
+        """This graph with the other's missing entries at the ends of its rows."""
+        rows = other.rows()
+        missing = np.flatnonzero(self.find(rows, other.indices) < 0)
+        added = np.append(0, np.cumsum(np.bincount(rows[missing], minlength=len(self))))
+        return Graph(self.indptr + added, np.insert(self.indices, self.indptr[rows[missing] + 1], other.indices[missing]))
+
     def sum(self, values: Array) -> Array:
         """Add up the values of each row's entries. No row may be empty."""
         return np.add.reduceat(values, self.indptr[:-1], axis=0)

@@ -137,8 +137,7 @@ class Operators:
                 self._smoothed = smoothed_hessian(self.support, self.fitted(1), self.fitted(2))
             return self._smoothed
         if self._corrected is None:
-            is_ring = self._is_default and self.order == 1 and not self.geometry.cracks
-            self._corrected = CorrectedGradient(self.support, self.order, is_ring)
+            self._corrected = CorrectedGradient(self.support, self.order, self._is_default)
             self._corrected.update(self._all, self.valid)
         return self._corrected.stencil
 

@@ -48,16 +48,16 @@ def default_count(dim: int, order: int) -> int:
         return 2 * (order // 2 + 1) if order > 1 else 2
     if order == 1:
         return {2: 8, 3: 18}[dim]
-    return round({2: 2.0, 3: 2.2}[dim] * len(monomials(dim, order))) + {2: 6, 3: 12}[dim]
+    return 2 * len(monomials(dim, order)) + {2: 2, 3: 6}[dim] * order
 
 
 def least_quality(order: int) -> float:
     """The quality, as the fit measures it, under which a default support grows."""
-    return 0.213 * 0.5 ** (order - 2)
+    return 3.17 / 4**order  # a one-sided support, however large, reaches only about twice this
 
 
 def by_default(geometry: Geometry, order: int) -> Graph:
-    """The cell neighbours at order 1; else the nearest points, more or in another shape where the fit is poor."""
+    """The cell neighbours, and beyond order 1 the nearest points: more, or in another shape, where the fit is poor."""
     if geometry.cells is not None and order == 1 and not geometry.cracks:
         return cell_neighbours(geometry)
     dim, owned = geometry.dim, geometry.layout.owned
@@ -87,7 +87,8 @@ def by_default(geometry: Geometry, order: int) -> Graph:
             break
         count += max(1, count // 5)
     assert graph is not None
-    return graph
+    # The nearest points of an irregular cloud can all lie to one side, which makes collocation unstable.
+    return graph if geometry.cells is None else graph.joined(cell_neighbours(geometry))
 
 
 def _with_rows(graph: Graph, rows: Array, table: Array) -> Graph:

@@ -16,6 +16,14 @@ from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.spaces.cloud import PointCloud, read_only
 
 
+class _MixedOnOneDomain(MixedElement):
+    """FInAT gives a mixed element a cell for each field, which would call for a sequence of domains."""
+
+    @property
+    def cell(self) -> Any:
+        return self.sub_elements[0].cell
+
+
 class Space(ufl.FunctionSpace):
     """A scalar, vector, tensor or mixed space. Its unknowns go point by point, then by component.
 
@@ -26,12 +34,12 @@ class Space(ufl.FunctionSpace):
     def __init__(self, cloud: PointCloud, content: "Operators | tuple[Space, ...]", shape: tuple[int, ...] = ()) -> None:
         self._content = content
         if isinstance(content, tuple):
-            element = MixedElement([field.ufl_element() for field in content])
+            element = _MixedOnOneDomain([field.ufl_element() for field in content])
             label = "*".join(field.label() for field in content)
         else:
             element, label = FiniteElement("Lagrange", cloud.ufl_cell(), content.order), f"nom{content.serial}"
             if shape:
-                element = VectorElement(element, dim=shape[0]) if len(shape) == 1 else TensorElement(element, shape)
+                element = VectorElement(element, dim=shape[0]) if len(shape) == 1 else TensorElement(element, shape=shape)
         # The label makes UFL tell apart spaces that differ only in their supports.
         super().__init__(cloud, element, label)
         self.comm = cloud.comm
