@@ -10,6 +10,7 @@ import pytest
 ENVIRONMENT = {
     **os.environ,
     "MPLBACKEND": "Agg",
+    "OMPI_MCA_mpi_yield_when_idle": "1",  # there may be more ranks than free cores
     "PYTHONPATH": os.pathsep.join(filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")])),
 }
 

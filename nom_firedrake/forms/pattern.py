@@ -34,11 +34,11 @@ class Pattern:
     def __init__(self, layout: Layout, products: list[Product], block: int) -> None:
         self.layout, self._size = layout, layout.size
         itself = Graph.diagonal(layout.size)
-        terms = [
-            (*(test.transposed[:2] if test is not None else (itself.indptr[: layout.owned + 1], itself.indices)), g.indptr, g.indices)
-            for test, trial in [(None, None), *products]
-            for g in [itself if trial is None else trial]
-        ]
+        owned = itself.indptr[: layout.owned + 1], itself.indices
+        terms = [(itself.indptr, itself.indices) * 2]
+        for test, trial in products:
+            members = itself if trial is None else trial
+            terms.append((*(owned if test is None else test.transposed[:2]), members.indptr, members.indices))
         self.numbers = layout.numbers
         self.ghost = self._rows(terms, layout.owned, layout.size, np.argsort(self.numbers))
 
@@ -51,7 +51,7 @@ class Pattern:
         local[local < 0] = layout.size + place
         self.numbers = np.concatenate([self.numbers, strangers])
         theirs = Graph.from_pairs(rows, local, layout.owned)
-        terms.append((itself.indptr[: layout.owned + 1], itself.indices, theirs.indptr, theirs.indices))
+        terms.append((*owned, theirs.indptr, theirs.indices))
 
         order = np.concatenate([np.arange(layout.owned), layout.owned + np.argsort(self.numbers[layout.owned :])])
         sample = self._rows(terms, layout.owned // 2, min(layout.owned, layout.owned // 2 + 16), order)

@@ -56,7 +56,7 @@ class Layout:
             order = np.argsort(self.ghosts)
             at = order[np.searchsorted(self.ghosts, numbers[foreign], sorter=order) % len(order)]
             local[foreign] = np.where(self.ghosts[at] == numbers[foreign], self.owned + at, -1)
-        return local.astype(np.int32)
+        return local.astype(np.int32, order="C")
 
     def extend(self, numbers: Array) -> bool:
         """Keep ghosts of these points too. Collective; says whether any rank gained one."""

@@ -121,9 +121,10 @@ def _find_header(
                         and _fits(row, " ", len(words := [*filter(None, names)]))
                     ):
                         names, fits = words, [" "]  # tabs that align the columns
-                    if fits or not comment:
+                    if fits or not (comment or best[2] == index + 1):
                         best, commented = (names, (fits or [delimiter])[0], index + 1), bool(comment)
-                    break
+                    if fits:  # or else this mark may be part of a name
+                        break
     return best
 
 

@@ -134,9 +134,9 @@ class Central(Integrator):
             raise UnsupportedError("Central differences have no error estimate to adapt by. Use ts_type rk or alpha2.")
         self.vectors = [vector_over(self.evolution.space, self.evolution.states[0]._array)]
         self.ts.setSolution(self.vectors[0])
-        # PETSc knows no type of this name, so it must not see the option.
-        options.parameters["ts_type"] = "python"
-        options.set_from_options(self.ts)
+        self.ts.setType("python")
+        with options.hidden("ts_type"):
+            options.set_from_options(self.ts)
         self.ts.setPythonContext(_Stepping(self.guard.wrap(self._advance, diagnosis.ignore)))
 
     def step_limit(self, stable: float) -> float:

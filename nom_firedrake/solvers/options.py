@@ -1,5 +1,7 @@
 """PETSc options: the command line over `solver_parameters` over the defaults."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,20 @@ class Options(OptionsManager):
         """Set the options that the user has not."""
         for key, value in values.items():
             self.set_default_parameter(key, value)
+
+    @contextmanager
+    def hidden(self, key: str) -> Iterator[None]:
+        """Keep from PETSc an option whose value only this package knows, and leave it there for other solvers."""
+        name, database = self.options_prefix + key, self.options_object
+        value, given = self.parameters.pop(key), key not in self.to_delete
+        self.to_delete.discard(key)
+        del database[name]
+        try:
+            yield
+        finally:
+            if given:
+                database[name] = value
+                database.getString(name)  # so that -options_left counts it as used
 
 
 def use_factorisation(options: Options, singular: bool, prefix: str = "") -> None:

@@ -1,0 +1,50 @@
+"""Results do not depend on the unit of length, the origin, or the order of the points."""
+
+from functools import cache
+
+import numpy as np
+from firedrake import *
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import nom_firedrake as nom
+from clouds import grid
+
+SPACES = [{}, {"order": 2, "neighbours": 14}, {"order": 4, "scheme": "collocation"}, {"radius": 2 / 8, "scheme": "classic"}]
+
+
+def solution(dim, jitter, choice, with_volumes, unit=1.0, origin=0.0, seed=None):
+    """A solution, in the order of the grid, and the lowest eigenvalue, both without dimension."""
+    x = grid(9 if dim == 2 else 6, dim, jitter)
+    order = np.arange(len(x)) if seed is None else np.random.default_rng(seed).permutation(len(x))
+    cloud = nom.PointCloud((x[order] + origin) * unit, unit**dim / len(x) if with_volumes else None)
+    wall = cloud.mark_boundary("wall", lambda p: p[:, 0] / unit - origin < 1e-6)
+    V = nom.FunctionSpace(cloud, **{k: value * unit if k == "radius" else value for k, value in SPACES[choice].items()})
+    u, v, w, bc = TrialFunction(V), TestFunction(V), nom.Function(V), nom.DirichletBC(V, 1, wall)
+    a = inner(grad(u), grad(v)) * dx + nom.hourglass(u, v, 2)
+    source = sin(3 * (SpatialCoordinate(cloud)[1] / Constant(unit) - Constant(origin))) / Constant(unit**2)
+    nom.solve(a == source * v * dx, w, bc)
+    solver = nom.LinearEigensolver(nom.LinearEigenproblem(a, bcs=bc), 1)
+    solver.solve()
+    middle = w.at((np.full(dim, 0.43) + origin) * unit)
+    return np.append(w.values[np.argsort(order[cloud.numbers])], [middle, solver.eigenvalue(0) * unit**2])
+
+
+reference = cache(solution)
+
+
+@settings(derandomize=True, max_examples=40, deadline=None, database=None)
+@given(
+    case=st.sampled_from(
+        [(2, jitter, choice, False) for jitter in (0.0, 0.3) for choice in range(4)]
+        + [(3, jitter, 0, with_volumes) for jitter in (0.0, 0.3) for with_volumes in (False, True)]
+        + [(2, 0.0, 0, True), (2, 0.0, 1, True)]
+    ),
+    unit=st.floats(-6, 6).map(lambda power: 10**power),
+    origin=st.sampled_from([0.0, -7.3, 1e3, 1e6]),
+    seed=st.integers(0, 1000),
+)
+def test_units_origin_and_order(case, unit, origin, seed):
+    # Coordinates a million lengths away have lost six digits.
+    tolerance = 1e-9 + 1e-12 * abs(origin)
+    assert np.abs(solution(*case, unit, origin, seed) - reference(*case)).max() < tolerance

@@ -1,0 +1,150 @@
+"""Time stepping."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+from firedrake import *
+
+import nom_firedrake as nom
+from clouds import dense, jittered
+
+
+def laplace(u, v):
+    return inner(grad(u), grad(v)) * dx + nom.hourglass(u, v, 2)
+
+
+class Forced:
+    """A field that is linear in space, so that all its error is the integrator's; loads and walls depend on time."""
+
+    def __init__(self, order, dt, **parameters):
+        cloud = jittered(6)
+        V, self.t = nom.FunctionSpace(cloud), Constant(0)
+        self.u, v, time = nom.Function(V), TestFunction(V), variable(self.t)
+        self.exact = (1 + SpatialCoordinate(cloud)[0]) * sin(3 * time + 1)
+        rates = [self.exact, diff(self.exact, time), diff(diff(self.exact, time), time)]
+        self.u.interpolate(self.exact)
+        nom.Dt(self.u).interpolate(rates[1])
+        F = (nom.Dt(self.u, order) - rates[order]) * v * dx + 0.05 * laplace(self.u, v)
+        bc = nom.DirichletBC(V, self.exact, "on_boundary")
+        self.stepper = nom.TimeStepper(F, self.u, self.t, dt, bc, solver_parameters=parameters)
+
+    def error(self):
+        self.stepper.solve(1.0)
+        assert float(self.t) == 1
+        return nom.errornorm(self.exact, self.u)
+
+
+@pytest.mark.parametrize(
+    ("order", "ts_type", "rate"),
+    [
+        *[(1, name, 1) for name in ("beuler", "euler")],
+        *[(1, name, 2) for name in ("cn", "bdf", "ssp")],
+        *[(1, name, 3) for name in ("arkimex", "rosw", "rk")],
+        *[(2, name, 2) for name in ("alpha2", "central", "basicsymplectic")],
+        (2, "rk", 3),
+    ],
+)
+def test_each_integrator_has_its_order(order, ts_type, rate):
+    coarse, fine = (Forced(order, dt, ts_type=ts_type).error() for dt in (1 / 32, 1 / 64))
+    assert np.log2(coarse / fine) == pytest.approx(rate, abs=0.15)
+
+
+@pytest.mark.parametrize(("order", "ts_type"), [(1, "bdf"), (1, "rk"), (1, "arkimex"), (2, "alpha2"), (2, "rk")])
+def test_steps_adapt_when_asked(order, ts_type):
+    runs = [Forced(order, 1e-3, ts_type=ts_type, ts_adapt_type="basic", ts_rtol=tol, ts_atol=tol) for tol in (1e-3, 1e-6)]
+    errors, steps = [run.error() for run in runs], [run.stepper.ts.getStepNumber() for run in runs]
+    assert errors[1] < errors[0] / 10
+    assert steps[0] < min(steps[1], 100)
+
+
+@pytest.mark.parametrize(("order", "ts_type"), [(1, "cn"), (1, "rk"), (2, "alpha2"), (2, "central")])
+def test_a_restart_continues_the_same_run(order, ts_type, tmp_path):
+    whole, resumed, times = Forced(order, 0.03, ts_type=ts_type), Forced(order, 0.03, ts_type=ts_type), []
+
+    def callback(t):
+        times.append(t)
+        if len(times) == 11:
+            whole.stepper.save(tmp_path / "run.h5")
+
+    whole.stepper.solve(1, callback)
+    assert times == pytest.approx(np.linspace(0, 1, 35))
+    resumed.stepper.restore(tmp_path / "run.h5")
+    assert float(resumed.t) == times[10]
+    resumed.stepper.solve(1)
+    assert resumed.stepper.ts.getStepNumber() == 34
+    assert resumed.u.values == pytest.approx(whole.u.values, abs=1e-11)
+
+
+@pytest.mark.parametrize("ts_type", ["cn", "bdf", "rk"])
+def test_a_callback_may_change_the_solution_or_fail(ts_type):
+    V, t = nom.FunctionSpace(jittered(4)), Constant(0)
+    u = nom.Function(V)
+    stepper = nom.TimeStepper((nom.Dt(u) - 1) * TestFunction(V) * dx, u, t, 0.1, solver_parameters={"ts_type": ts_type})
+    stepper.solve(1, lambda t: u.assign(5) if abs(t - 0.5) < 0.01 else None)
+    assert u.values == pytest.approx(5.5)
+    with pytest.raises(ZeroDivisionError):
+        stepper.solve(2, lambda t: 1 / (t < 1.25))
+    assert float(t) == pytest.approx(1.3)
+    stepper.solve(2)
+    assert u.values == pytest.approx(6.5)
+
+
+def wave(unit=1.0, damping=0.0):
+    cloud = nom.PointCloud(jittered(8).points * unit)
+    V = nom.FunctionSpace(cloud)
+    u, v = nom.Function(V), TestFunction(V)
+    u.values = np.random.default_rng(0).random(64)
+    F = (7800 * nom.Dt(u, 2) + Constant(damping) * nom.Dt(u)) * v * dx + 2e11 * laplace(u, v)
+    K = 2e11 * dense(nom.assemble(laplace(TrialFunction(V), v)))
+    return F, u, 2 / np.sqrt(scipy.linalg.eigvalsh(K, np.diag(7800 * cloud.volumes))[-1])
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+def test_the_stable_step_is_two_over_the_highest_frequency_in_any_units(unit):
+    F, u, limit = wave(unit)
+    stepper = nom.TimeStepper(F, u, Constant(0), solver_parameters={"ts_type": "central"})
+    assert stepper.stable_step() == pytest.approx(limit, rel=0.01)
+    stepper.solve(500 * stepper.dt)
+    assert stepper.ts.getStepNumber() == 500
+    assert np.abs(u.values).max() < 3
+
+
+def test_heavy_damping_shortens_the_stable_step():
+    F, u, limit = wave(damping=3e9)
+    stepper = nom.TimeStepper(F, u, Constant(0), solver_parameters={"ts_type": "central"})
+    stepper.solve(500 * stepper.dt)
+    assert stepper.dt < limit / 2
+    assert np.ptp(u.values) < 0.5
+
+
+def test_a_run_that_blows_up_stops():
+    F, u, limit = wave()
+    with pytest.raises(ConvergenceError, match="blow up.*stable"):
+        nom.TimeStepper(F, u, Constant(0), 1.1 * limit, solver_parameters={"ts_type": "central"}).solve(20 * limit)
+    v, t = TestFunction(u.function_space()), Constant(0)
+    with pytest.raises(ConvergenceError, match="oscillates"):  # it stiffens as time goes on
+        F = nom.Dt(u, 2) * v * dx + (1 + t) * laplace(u, v)
+        nom.TimeStepper(F, u, t, solver_parameters={"ts_type": "central"}).solve(10)
+    for ts_type in ("rk", "cn"):
+        with pytest.raises(ConvergenceError, match="failed after step"):
+            u.assign(1), t.assign(0)
+            nom.TimeStepper((nom.Dt(u) - u**2) * v * dx, u, t, 0.05, solver_parameters={"ts_type": ts_type}).solve(2)
+        assert np.isfinite(u.values).all()
+        assert 0.8 < float(t) < 1.3
+
+
+def test_a_mixed_system_with_an_algebraic_field():
+    V, t = nom.FunctionSpace(jittered(4)), Constant(0)
+    w = nom.Function(V * V).assign(1)
+    (a, b), (p, q) = split(w), TestFunctions(V * V)
+    F = ((split(nom.Dt(w))[0] + b) * p + (b - a) * q) * dx
+    nom.TimeStepper(F, w, t, 0.01).solve(1)
+    assert w.values == pytest.approx(np.exp(-1), rel=1e-4)
+    with pytest.raises(ValueError, match="no mass"):
+        nom.TimeStepper(F, w, t, solver_parameters={"ts_type": "rk"})
+
+
+def test_options_come_from_the_command_line(mpi):
+    source = "from test_time import Forced; Forced(2, 0.25).error(); Forced(2, 0.25).error()"
+    output = mpi(1, source, "-ts_type", "central", "-ts_monitor", "-ts_time_step", "0.125")
+    assert output.count("8 TS dt 0.125 time 1.") == 2
