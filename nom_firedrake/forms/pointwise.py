@@ -83,6 +83,8 @@ class Interpolator:
 def _as_expression(source: Any, shape: tuple[int, ...]) -> Any:
     """UFL of the given shape, or plain numbers. A scalar constant stands for all components."""
     if not isinstance(source, ufl.core.expr.Expr):
+        if isinstance(source, np.ndarray) and source.dtype == object:  # as a NumPy number times a UFL vector gives
+            source = source.tolist()
         if isinstance(source, tuple | list) and not all(isinstance(entry, Real) for entry in source):
             source = ufl.as_tensor(source)
         elif np.shape(source) in ((), shape) and np.asarray(source).dtype.kind in "biuf":
