@@ -1,0 +1,34 @@
+"""Prints the tables of docs/performance.md: `scripts/run -m benchmarks [--write] [PART ...]`."""
+
+import importlib
+import json
+import os
+import re
+import sys
+from pathlib import Path
+
+# Kept from before MPI starts, whose variables would confuse the launcher of the parallel runs.
+os.environ["NOM_BENCHMARK_ENVIRONMENT"] = json.dumps(dict(os.environ))
+
+PARTS = ("operators", "assembly", "solves", "explicit", "scaling", "ranks")
+PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
+
+
+def main(words: list[str]) -> None:
+    """Run the named parts, or all; with --write, put their tables in the page."""
+    for part in [word for word in words if not word.startswith("-")] or PARTS:
+        module = importlib.import_module(f"benchmarks.{part}")
+        header = getattr(module, "HEADER", ("Work", "Ours", "Peer", "Ratio", "Target"))
+        lines = [f"| {' | '.join(header)} |", "|---" * len(header) + "|"]
+        print(*lines, sep="\n")
+        for row in module.rows():
+            lines.append(f"| {' | '.join(row)} |")
+            print(lines[-1], flush=True)
+        print()
+        if "--write" in words:
+            table = "\n".join(lines)
+            PAGE.write_text(re.sub(rf"(<!-- {part} -->\n).*?(<!-- end -->)", rf"\g<1>{table}\n\2", PAGE.read_text(), flags=re.S))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

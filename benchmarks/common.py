@@ -1,0 +1,71 @@
+"""Timing, and the problems that the benchmarks share."""
+
+import gc
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from firedrake import *
+
+import nom_firedrake as nom
+
+ENVIRONMENT = json.loads(os.environ["NOM_BENCHMARK_ENVIRONMENT"]) if "NOM_BENCHMARK_ENVIRONMENT" in os.environ else None
+MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8}
+
+
+class Row(NamedTuple):
+    """A line of the table."""
+
+    work: str
+    ours: str
+    peer: str
+    ratio: str
+    target: str
+
+
+def best(work: Callable[[], Any], repeats: int = 5) -> float:
+    """The least time of some runs, after one that fills the caches."""
+    times = []
+    for _ in range(repeats + 1):
+        gc.collect()
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+        del result
+    return min(times[1:])
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any, ranks: int = 1) -> Any:
+    """The result, from the first rank, of a function of this package in processes of its own."""
+    call = f"from {function.__module__} import {function.__name__} as f; from firedrake import PETSc; import json; "
+    call += f"PETSc.Sys.Print(json.dumps(f(*{arguments!r})))"
+    command = ["mpiexec", "-n", str(ranks), sys.executable, "-c", call]
+    return json.loads(subprocess.run(command, env=ENVIRONMENT, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def jittered(n: int, dim: int) -> np.ndarray:
+    """n**dim points in the unit box, moved by up to 0.3 spacings."""
+    x = np.stack(np.meshgrid(*[np.linspace(0, 1, n)] * dim), axis=-1).reshape(-1, dim)
+    return x + np.random.default_rng(0).uniform(-0.3, 0.3, x.shape) / (n - 1) * ((x > 0) & (x < 1))
+
+
+def paper_solution(domain: Any) -> Any:
+    """The exact solution of the paper's Poisson problem."""
+    x, y = SpatialCoordinate(domain)
+    return x * (1 - x) * y * (1 - y) * exp(x - y)
+
+
+def poisson(domain: Any, degree: int = 1, **space: Any) -> tuple[Any, Any, Any, Any]:
+    """The forms, solution and condition of that problem, on a cloud or by finite elements on a mesh."""
+    on_cloud = isinstance(domain, nom.PointCloud)
+    V = nom.FunctionSpace(domain, degree, **space) if on_cloud else FunctionSpace(domain, "CG", degree)
+    u, v = TrialFunction(V), TestFunction(V)
+    a, L = inner(grad(u), grad(v)) * dx, -div(grad(paper_solution(domain))) * v * dx(degree=2 * degree)
+    if on_cloud:
+        return a + nom.hourglass(u, v, 2), L, nom.Function(V), nom.DirichletBC(V, 0, "on_boundary")
+    return a, L, Function(V), DirichletBC(V, 0, "on_boundary")
