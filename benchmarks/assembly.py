@@ -28,19 +28,37 @@ def scipy_matrix(matrix: PETSc.Mat) -> sparse.csr_array:
     return sparse.csr_array(matrix.getValuesCSR()[::-1], shape=matrix.getSize())
 
 
-def by_products(u: nom.Function, density: Callable[[Any], Any], expected: PETSc.Mat) -> float:
-    """The time of B^T D B + H in SciPy, with the transpose, the tangents D and the hourglass matrix H all at hand."""
+def hourglass_factors(V: Any) -> tuple[sparse.csr_array, sparse.dia_array]:
+    """E and C of the hourglass matrix E^T C E: the differences along bonds, and then their fitted parts."""
+    stencil, volumes = V._operators.hourglass(), V.mesh().volumes
+    graph, (weights, *fitted) = stencil.graph, stencil.weights.T
+    rows, ends = graph.rows(), sparse.eye_array(len(volumes), format="csr")
+    bonds = rows != graph.indices
+    parts = [ends[graph.indices[bonds]] - ends[rows[bonds]], *(sparse.csr_array((q, graph.indices, graph.indptr)) for q in fitted)]
+    factors = np.concatenate([2 * (volumes[rows] * weights)[bonds], *[-2 * volumes] * len(fitted)])
+    return sparse.vstack(parts, format="csr"), sparse.diags_array(factors)
+
+
+def by_products(u: nom.Function, density: Callable[[Any], Any], expected: PETSc.Mat) -> tuple[float, float]:
+    """SciPy's time for B^T D B + E^T C E, given the tangents D and the transposes; and with the second term kept."""
     V = u.function_space()
     cloud, size = V.mesh(), V.value_size * V.mesh().geometric_dimension
-    B, H = scipy_matrix(V.operator("grad")), scipy_matrix(nom.assemble(nom.hourglass(TrialFunction(V), TestFunction(V), 2)))
     gradient = variable(grad(u))
     tangent = diff(diff(replace(density(u), {grad(u): gradient}), gradient), gradient)
     blocks = nom.Function(nom.TensorFunctionSpace(cloud, shape=tangent.ufl_shape)).interpolate(tangent * CellVolume(cloud))
     count = len(cloud.points)
     D = sparse.csr_array(sparse.bsr_array((blocks.values.reshape(count, size, size), np.arange(count), np.arange(count + 1))))
-    transposed = B.T.tocsr()
-    assert abs(transposed @ (D @ B) + H - scipy_matrix(expected)).max() < 1e-9 * abs(H).max()
-    return best(lambda: transposed @ (D @ B) + H, 2)
+    D.eliminate_zeros()
+    B, (E, C) = scipy_matrix(V.operator("grad")), hourglass_factors(V)
+    BT, ET = B.T.tocsr(), E.T.tocsr()
+
+    def hourglass() -> sparse.csr_array:
+        H = ET @ (C @ E)
+        return H if V.value_size == 1 else sparse.kron(H, sparse.eye_array(V.value_size), format="csr")
+
+    H = hourglass()
+    assert abs(BT @ (D @ B) + H - scipy_matrix(expected)).max() < 1e-9 * abs(H).max()
+    return best(lambda: BT @ (D @ B) + hourglass(), 3), best(lambda: BT @ (D @ B) + H, 3)
 
 
 def rows() -> Iterator[Row]:
@@ -56,6 +74,7 @@ def rows() -> Iterator[Row]:
         A, P = nom.assemble(ours), assemble(theirs, mat_type="aij")
         time, p1 = best(partial(nom.assemble, ours, tensor=A), 10), best(partial(assemble, theirs, tensor=P, mat_type="aij"))
         each, p1_each = 1e9 * time / A.getInfo()["nz_used"], 1e9 * p1 / P.petscmat.getInfo()["nz_used"]
-        products = by_products(u, density, A)
+        products, kept = by_products(u, density, A)
         yield Row(f"{name}: each nonzero", f"{each:.1f} ns", f"P1 {p1_each:.1f} ns", f"{p1_each / each:.1f} times faster", "1")
         yield Row(f"{name}: the matrix", f"{time:.4f} s", f"SciPy {products:.3f} s; P1 {p1:.3f} s", f"{products / time:.1f} times faster", "10")
+        yield Row(f"{name}: SciPy keeping its hourglass matrix", f"{time:.4f} s", f"SciPy {kept:.3f} s", f"{kept / time:.1f} times faster", "10")

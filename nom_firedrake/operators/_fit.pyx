@@ -28,11 +28,9 @@ cdef extern from "operators/fit.hpp" namespace "nom" nogil:
         void derivatives(const int*, int, const uint8_t*, const double*, int, double*)
         void hourglass(const int*, int, const uint8_t*, double*)
 
-cdef extern from "operators/correction.hpp" namespace "nom" nogil:
-    cdef cppclass Correction:
-        Correction(const int64_t*, const int*, int, int, const double*, const double*, const double*, const uint8_t*,
-                   double*) except +
-        void block(int, int)
+cdef extern from "operators/correction.hpp" nogil:
+    void c_correct "nom::correct"(const int64_t*, const int*, int, int, int, const double*, const double*,
+                                  const double*, const uint8_t*, int, double*) except +
 
 
 cdef class Fit:
@@ -76,11 +74,6 @@ def correct(const int64_t[::1] indptr, const int[::1] indices, const double[::1]
             const double[:, ::1] hourglass, const double[:, ::1] target, const uint8_t[::1] wanted, int block,
             double[:, ::1] gradient):
     """Correct the wanted points' gradients in place, so that each block's sum is that of the target."""
-    cdef Correction* correction = new Correction(&indptr[0], &indices[0], volumes.shape[0], gradient.shape[1],
-                                                 &volumes[0], &hourglass[0, 0], &target[0, 0], &wanted[0],
-                                                 &gradient[0, 0])
-    cdef int k, n = wanted.shape[0]
     with nogil:
-        for k in range((n + block - 1) // block):
-            correction.block(k * block, min(n, (k + 1) * block))
-    del correction
+        c_correct(&indptr[0], &indices[0], wanted.shape[0], volumes.shape[0], gradient.shape[1], &volumes[0],
+                  &hourglass[0, 0], &target[0, 0], &wanted[0], block, &gradient[0, 0])

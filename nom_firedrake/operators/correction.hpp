@@ -8,12 +8,12 @@
 
 namespace nom {
 
-class Correction {
+template <int dim> class Correction {
   public:
     // hourglass (entries, 1 + dim); target S and gradient G (entries, dim). Points that are not wanted stay as they are.
-    Correction(const int64_t* indptr, const int* indices, int points, int dim, const double* volumes,
+    Correction(const int64_t* indptr, const int* indices, int points, const double* volumes,
                const double* hourglass, const double* target, const uint8_t* wanted, double* gradient)
-        : indptr(indptr), indices(indices), dim(dim), volumes(volumes), hourglass(hourglass), target(target),
+        : indptr(indptr), indices(indices), volumes(volumes), hourglass(hourglass), target(target),
           wanted(wanted), gradient(gradient), place(points, -1) {}
 
     NOM_CLONES void block(int begin, int end) {
@@ -34,7 +34,6 @@ class Correction {
   private:
     const int64_t* indptr;
     const int* indices;
-    int dim;
     const double *volumes, *hourglass, *target;
     const uint8_t* wanted;
     double* gradient;
@@ -115,8 +114,9 @@ class Correction {
                     b[c * stride + local[e - offset]] += volumes[i] * (target[e * dim + c] - gradient[e * dim + c]);
                     scale = std::max(scale, volumes[i] * std::abs(target[e * dim + c]));
                 }
-        for (double t : b) largest = t == t ? std::max(largest, std::abs(t)) : INFINITY;
-        return largest / (8 * scale);
+        double total = 0;  // NaN if any term is
+        for (double t : b) largest = std::max(largest, std::abs(t)), total += t;
+        return largest / (8 * scale) + 0 * total;
     }
 
     NOM_INLINE void solve() {
@@ -156,5 +156,15 @@ class Correction {
         }
     }
 };
+
+inline void correct(const int64_t* indptr, const int* indices, int owned, int points, int dim, const double* volumes,
+                    const double* hourglass, const double* target, const uint8_t* wanted, int block, double* gradient) {
+    auto run = [&](auto correction) {
+        for (int begin = 0; begin < owned; begin += block) correction.block(begin, std::min(owned, begin + block));
+    };
+    if (dim == 1) run(Correction<1>(indptr, indices, points, volumes, hourglass, target, wanted, gradient));
+    if (dim == 2) run(Correction<2>(indptr, indices, points, volumes, hourglass, target, wanted, gradient));
+    if (dim == 3) run(Correction<3>(indptr, indices, points, volumes, hourglass, target, wanted, gradient));
+}
 
 }  // namespace nom

@@ -2,8 +2,9 @@
 #pragma once
 #include <cmath>
 
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
-#define NOM_CLONES __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+// Features, not arch=: GCC will not inline the standard library into a function for another architecture.
+#define NOM_CLONES __attribute__((target_clones("avx512f", "fma", "default")))
 #else
 #define NOM_CLONES
 #endif

@@ -72,6 +72,9 @@ def choose_linear_solver(options: Options, plan: Plan, singular: bool, matrix_fr
         use_factorisation(options, singular)
     if options.get("ksp_type") != "preonly":
         options.defaults(ksp_rtol=1e-10)
+    if options.get("pc_type") == "gamg" and V._geometry.dim < 3:
+        # Rows already reach the neighbours' neighbours, so GAMG need not square the graph.
+        options.defaults(pc_gamg_aggressive_coarsening=0)
     if chosen:
         options.defaults(ksp_max_it=400)
     return chosen
