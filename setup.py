@@ -16,7 +16,7 @@ extensions = [
         include_dirs=[str(PACKAGE)],
         depends=[str(header) for header in sorted(PACKAGE.rglob("*.hpp"))],
         language="c++",
-        extra_compile_args=["-O3", "-g0", "-std=c++17", "-fno-math-errno", "-fopenmp-simd"],
+        extra_compile_args=["-O3", "-g0", "-std=c++17", "-fno-wrapv", "-fno-math-errno", "-fopenmp-simd"],
     )
     for source in sorted(PACKAGE.rglob("*.pyx"))
 ]

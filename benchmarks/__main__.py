@@ -27,7 +27,9 @@ def main(words: list[str]) -> None:
         print()
         if "--write" in words:
             table = "\n".join(lines)
-            PAGE.write_text(re.sub(rf"(<!-- {part} -->\n).*?(<!-- end -->)", rf"\g<1>{table}\n\2", PAGE.read_text(), flags=re.S))
+            PAGE.write_text(
+                re.sub(rf"(<!-- {part} -->\n).*?(<!-- end -->)", rf"\g<1>{table}\n\2", PAGE.read_text(), flags=re.S)
+            )
 
 
 if __name__ == "__main__":

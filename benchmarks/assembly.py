@@ -34,7 +34,10 @@ def hourglass_factors(V: Any) -> tuple[sparse.csr_array, sparse.dia_array]:
     graph, (weights, *fitted) = stencil.graph, stencil.weights.T
     rows, ends = graph.rows(), sparse.eye_array(len(volumes), format="csr")
     bonds = rows != graph.indices
-    parts = [ends[graph.indices[bonds]] - ends[rows[bonds]], *(sparse.csr_array((q, graph.indices, graph.indptr)) for q in fitted)]
+    parts = [
+        ends[graph.indices[bonds]] - ends[rows[bonds]],
+        *(sparse.csr_array((q, graph.indices, graph.indptr)) for q in fitted),
+    ]
     factors = np.concatenate([2 * (volumes[rows] * weights)[bonds], *[-2 * volumes] * len(fitted)])
     return sparse.vstack(parts, format="csr"), sparse.diags_array(factors)
 
@@ -45,9 +48,13 @@ def by_products(u: nom.Function, density: Callable[[Any], Any], expected: PETSc.
     cloud, size = V.mesh(), V.value_size * V.mesh().geometric_dimension
     gradient = variable(grad(u))
     tangent = diff(diff(replace(density(u), {grad(u): gradient}), gradient), gradient)
-    blocks = nom.Function(nom.TensorFunctionSpace(cloud, shape=tangent.ufl_shape)).interpolate(tangent * CellVolume(cloud))
+    blocks = nom.Function(nom.TensorFunctionSpace(cloud, shape=tangent.ufl_shape)).interpolate(
+        tangent * CellVolume(cloud)
+    )
     count = len(cloud.points)
-    D = sparse.csr_array(sparse.bsr_array((blocks.values.reshape(count, size, size), np.arange(count), np.arange(count + 1))))
+    D = sparse.csr_array(
+        sparse.bsr_array((blocks.values.reshape(count, size, size), np.arange(count), np.arange(count + 1)))
+    )
     D.eliminate_zeros()
     B, (E, C) = scipy_matrix(V.operator("grad")), hourglass_factors(V)
     BT, ET = B.T.tocsr(), E.T.tocsr()
@@ -63,7 +70,10 @@ def by_products(u: nom.Function, density: Callable[[Any], Any], expected: PETSc.
 
 def rows() -> Iterator[Row]:
     """The table."""
-    for name, mesh, density in (("Poisson, 2D", UnitSquareMesh(316, 316), diffusion), ("Neo-Hookean, 3D", UnitCubeMesh(28, 28, 28), neo_hookean)):
+    for name, mesh, density in (
+        ("Poisson, 2D", UnitSquareMesh(316, 316), diffusion),
+        ("Neo-Hookean, 3D", UnitCubeMesh(28, 28, 28), neo_hookean),
+    ):
         cloud, scalar = nom.PointCloud.from_mesh(mesh), density is diffusion
         u = nom.Function(nom.FunctionSpace(cloud) if scalar else nom.VectorFunctionSpace(cloud))
         w = Function(FunctionSpace(mesh, "CG", 1) if scalar else VectorFunctionSpace(mesh, "CG", 1))
@@ -72,9 +82,26 @@ def rows() -> Iterator[Row]:
         ours = derivative(derivative(density(u) * dx + nom.hourglass(u, u, 1), u), u)
         theirs = derivative(derivative(density(w) * dx(degree=1), w), w)
         A, P = nom.assemble(ours), assemble(theirs, mat_type="aij")
-        time, p1 = best(partial(nom.assemble, ours, tensor=A), 10), best(partial(assemble, theirs, tensor=P, mat_type="aij"))
+        time, p1 = (
+            best(partial(nom.assemble, ours, tensor=A), 10),
+            best(partial(assemble, theirs, tensor=P, mat_type="aij")),
+        )
         each, p1_each = 1e9 * time / A.getInfo()["nz_used"], 1e9 * p1 / P.petscmat.getInfo()["nz_used"]
         products, kept = by_products(u, density, A)
-        yield Row(f"{name}: each nonzero", f"{each:.1f} ns", f"P1 {p1_each:.1f} ns", f"{p1_each / each:.1f} times faster", "1")
-        yield Row(f"{name}: the matrix", f"{time:.4f} s", f"SciPy {products:.3f} s; P1 {p1:.3f} s", f"{products / time:.1f} times faster", "10")
-        yield Row(f"{name}: SciPy keeping its hourglass matrix", f"{time:.4f} s", f"SciPy {kept:.3f} s", f"{kept / time:.1f} times faster", "10")
+        yield Row(
+            f"{name}: each nonzero", f"{each:.1f} ns", f"P1 {p1_each:.1f} ns", f"{p1_each / each:.1f} times faster", "1"
+        )
+        yield Row(
+            f"{name}: the matrix",
+            f"{time:.4f} s",
+            f"SciPy {products:.3f} s; P1 {p1:.3f} s",
+            f"{products / time:.1f} times faster",
+            "10",
+        )
+        yield Row(
+            f"{name}: SciPy keeping its hourglass matrix",
+            f"{time:.4f} s",
+            f"SciPy {kept:.3f} s",
+            f"{kept / time:.1f} times faster",
+            "10",
+        )

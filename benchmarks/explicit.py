@@ -28,7 +28,8 @@ void steps(int count, int n, double dt, const int64_t* start, const int* other, 
                     y[c] = r + u[j * D + c] - u[i * D + c], before += r * r, now += y[c] * y[c];
                 }
                 const double pull = (1 / sqrt(before) - 1 / sqrt(now)) / 2;
-                for (int c = 0; c < D; ++c) a[i * D + c] += volume[j] * pull * y[c], a[j * D + c] -= volume[i] * pull * y[c];
+                for (int c = 0; c < D; ++c)
+                    a[i * D + c] += volume[j] * pull * y[c], a[j * D + c] -= volume[i] * pull * y[c];
             }
         for (int k = 0; k < n * D; ++k) v[k] += dt / 2 * a[k];
     }
@@ -49,13 +50,20 @@ def compare(dim: int, n: int) -> Row:
 
     graph, state = V._operators.support.graph, [f.values.copy() for f in (u, nom.Dt(u), nom.Dt(u, 2))]
     loop = load(f"#define D {dim}\n{LOOP}", "c", ("-fno-fast-math", "-fno-math-errno"), ("-lm",), COMM_WORLD).steps
-    arrays = [ctypes.c_void_p(a.ctypes.data) for a in (graph.indptr, graph.indices, cloud.points, cloud.volumes, *state)]
+    arrays = [
+        ctypes.c_void_p(a.ctypes.data) for a in (graph.indptr, graph.indices, cloud.points, cloud.volumes, *state)
+    ]
     plain = best(lambda: loop(STEPS, len(graph), ctypes.c_double(stepper.dt), *arrays), 3)
     ours = best(lambda: stepper.solve(float(t) + STEPS * stepper.dt), 3)
     assert np.abs(u.values - state[0]).max() < 1e-6 * np.abs(u.values).max()
     bonds = STEPS * (len(graph.indices) - len(graph)) / 1e6
     speeds = f"{bonds / ours:.0f} million bonds a second", f"C {bonds / plain:.0f} million"
-    return Row(f"{dim}D, {len(graph):,} points, a horizon of 3 spacings", *speeds, f"{ours / plain:.2f} times the time", "2 at most")
+    return Row(
+        f"{dim}D, {len(graph):,} points, a horizon of 3 spacings",
+        *speeds,
+        f"{ours / plain:.2f} times the time",
+        "2 at most",
+    )
 
 
 def rows() -> Iterator[Row]:

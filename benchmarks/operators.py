@@ -22,7 +22,12 @@ def compadre(x: np.ndarray, order: int, neighbours: int, solver: str) -> tuple[f
     """Compadre's time for the search, and for the weights."""
     dim = x.shape[1]
     gmls = pycompadre.GMLS(order, dim, solver)
-    gmls.addTargets([pycompadre.TargetOperation.GradientOfScalarPointEvaluation, pycompadre.TargetOperation.LaplacianOfScalarPointEvaluation])
+    gmls.addTargets(
+        [
+            pycompadre.TargetOperation.GradientOfScalarPointEvaluation,
+            pycompadre.TargetOperation.LaplacianOfScalarPointEvaluation,
+        ]
+    )
     helper = pycompadre.ParticleHelper(gmls)
 
     def search() -> None:
@@ -43,10 +48,14 @@ def rows() -> Iterator[Row]:
         x, case = jittered(n, dim), f"{dim}D, order {order}, {neighbours} neighbours"
         whole = best(partial(ours, x, order, neighbours))
         operators = nom.FunctionSpace(nom.PointCloud(x, 1 / len(x)), order, neighbours=neighbours)._operators
-        weights = best(partial(operators.sums, [*([(axis,)] for axis in range(dim)), [(axis, axis) for axis in range(dim)]]))
+        weights = best(
+            partial(operators.sums, [*([(axis,)] for axis in range(dim)), [(axis, axis) for axis in range(dim)]])
+        )
         search, fit = np.min([compadre(x, order, neighbours, solver) for solver in ("QR", "LU")], axis=0)
         rbf = best(partial(weight_matrix, x, x, neighbours + 1, 2 * np.eye(dim, dtype=int), order=order), 1)
         peers = f"Compadre {search + fit:.2f} s; RBF {rbf:.1f} s"
         yield Row(f"{case}: matrices", f"{whole:.3f} s", peers, f"{(search + fit) / whole:.1f} times faster", "3")
-        yield Row(f"{case}: weights", f"{weights:.3f} s", f"Compadre {fit:.2f} s", f"{fit / weights:.1f} times faster", "10")
+        yield Row(
+            f"{case}: weights", f"{weights:.3f} s", f"Compadre {fit:.2f} s", f"{fit / weights:.1f} times faster", "10"
+        )
     del kokkos

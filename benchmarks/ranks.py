@@ -12,7 +12,16 @@ import nom_firedrake as nom
 from benchmarks.common import in_new_process
 from nom_firedrake.runtime.parallel import Route
 
-HEADER = ("Source", "Ranks", "Points", "Ghosts", "Peak of arrays", "Received to make the cloud", "Received for the space and the matrix", "Halo of one residual")
+HEADER = (
+    "Source",
+    "Ranks",
+    "Points",
+    "Ghosts",
+    "Peak of arrays",
+    "Received to make the cloud",
+    "Received for the space and the matrix",
+    "Halo of one residual",
+)
 N = 500
 
 
@@ -48,5 +57,10 @@ def rows() -> Iterator[tuple[str, ...]]:
         for source in ("mesh", "checkpoint", "parts"):
             for ranks in (1, 2, 4, 8):
                 points, ghosts, peak, first, later = in_new_process(measure, source, f"{folder}/cloud.h5", ranks=ranks)
-                sizes = f"{peak / 1e6:.0f} MB", f"{first / 1e6:.1f} MB", f"{later / 1e3:.0f} kB", f"{8 * ghosts / 1e3:.0f} kB"
+                sizes = (
+                    f"{peak / 1e6:.0f} MB",
+                    f"{first / 1e6:.1f} MB",
+                    f"{later / 1e3:.0f} kB",
+                    f"{8 * ghosts / 1e3:.0f} kB",
+                )
                 yield source, str(ranks), f"{points:,.0f}", f"{ghosts:,.0f}", *sizes

@@ -31,43 +31,68 @@ def box(dim: int, n: int) -> Any:
 
 
 def whole_solve(dim: int, n: int) -> dict[str, float]:
-    """The time from the mesh to the solution; the memory before the mesh, and the process's peak."""
-    for size in (5, n):
-        before, mesh = memory("VmRSS"), box(dim, size)
-        start = time.perf_counter()
+    """The least time from the mesh to the solution; and the memory before and after the mesh, and at the peak."""
+
+    def run(mesh: Any) -> None:
         a, L, u, bc = (poisson if dim == 2 else elasticity)(nom.PointCloud.from_mesh(mesh))
         nom.solve(a == L, u, bc, solver_parameters=MULTIGRID)
-    return {"time": time.perf_counter() - start, "before": before, "peak": memory("VmHWM")}
+
+    run(box(dim, 5))
+    before, mesh, with_mesh = memory("VmRSS"), box(dim, n), memory("VmRSS")
+    run(mesh)
+    peak, start = memory("VmHWM"), time.perf_counter()
+    gc.collect()
+    run(mesh)
+    return {"time": time.perf_counter() - start, "before": before, "mesh": with_mesh - before, "peak": peak}
 
 
 def set_up(n: int) -> dict[str, float]:
     """The least time from a distributed mesh to the matrix and the load, and the most that a rank then holds."""
-    times, held = [], 0.0
-    for size in (9, n, n, n):
-        mesh = box(2, size)
+    times, held, mesh = [], [], box(2, n)
+    for domain in (box(2, 9), mesh, mesh, mesh):
         gc.collect()
         COMM_WORLD.barrier()
         before, start = memory("VmRSS"), time.perf_counter()
-        a, L, _, bc = poisson(nom.PointCloud.from_mesh(mesh))
+        a, L, _, bc = poisson(nom.PointCloud.from_mesh(domain))
         result = nom.assemble(a, bc), nom.assemble(L, bc)
         times.append(max(COMM_WORLD.allgather(time.perf_counter() - start)))
-        held = held or (size == n and max(COMM_WORLD.allgather(memory("VmRSS") - before)))
-        del a, L, bc, result
-    return {"time": min(times[1:]), "held": held}
+        held.append(max(COMM_WORLD.allgather(memory("VmRSS") - before)))
+        del a, L, _, bc, result
+    return {"time": min(times[1:]), "held": held[1]}
 
 
 def rows() -> Iterator[Row]:
     """The table."""
     for name, dim, sizes in (("Poisson, 2D", 2, (316, 1000)), ("Elasticity, 3D", 3, (29, 63))):
-        runs = [min((in_new_process(whole_solve, dim, n) for _ in range(2)), key=lambda run: run["time"]) for n in sizes]
+        runs = [in_new_process(whole_solve, dim, n) for n in sizes]
         counts = [n**dim for n in sizes]
         times = [1e6 * run["time"] / count for run, count in zip(runs, counts, strict=True)]
         sizes_each = [(run["peak"] - run["before"]) / count / 1e3 for run, count in zip(runs, counts, strict=True)]
         for what, (small, large), unit in (("time", times, "µs"), ("memory", sizes_each, "kB")):
-            cells = [f"{value:.3g} {unit} at {count:,}" for value, count in zip((large, small), counts[::-1], strict=True)]
+            cells = [
+                f"{value:.3g} {unit} at {count:,}" for value, count in zip((large, small), counts[::-1], strict=True)
+            ]
             yield Row(f"{name}: {what} for each point", *cells, f"{large / small:.2f} times", "1.3 at most")
         if dim == 2:
-            yield Row("Poisson, 2D: the process's peak, mesh included", f"{runs[1]['peak'] / 1e9:.2f} GB", "", "", "2.5 GB")
+            yield Row(
+                "Poisson, 2D: the process's peak, mesh included",
+                f"{runs[1]['peak'] / 1e9:.2f} GB",
+                f"of which Firedrake's mesh {runs[1]['mesh'] / 1e9:.2f} GB",
+                "",
+                "2.5 GB",
+            )
     one, two = (in_new_process(set_up, 1000, ranks=ranks) for ranks in (1, 2))
-    yield Row("Set-up and assembly, a million points", f"{two['time']:.2f} s on 2 ranks", f"{one['time']:.2f} s on 1", f"{one['time'] / two['time']:.2f} times faster", "1.6")
-    yield Row("What a rank then holds", f"{two['held'] / 1e6:.0f} MB on 2 ranks", f"{one['held'] / 1e6:.0f} MB on 1", f"{two['held'] / one['held']:.2f} times", "about 0.5")
+    yield Row(
+        "Set-up and assembly, a million points",
+        f"{two['time']:.2f} s on 2 ranks",
+        f"{one['time']:.2f} s on 1",
+        f"{one['time'] / two['time']:.2f} times faster",
+        "1.6",
+    )
+    yield Row(
+        "What a rank then holds",
+        f"{two['held'] / 1e6:.0f} MB on 2 ranks",
+        f"{one['held'] / 1e6:.0f} MB on 1",
+        f"{two['held'] / one['held']:.2f} times",
+        "about 0.5",
+    )

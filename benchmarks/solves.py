@@ -22,7 +22,9 @@ nom.solve(F == 0, u, bcs=nom.DirichletBC(V, 0, "on_boundary"))
 """
 
 
-def timed_solve(n: int, on_cloud: bool, parameters: dict[str, Any], degree: int = 1, **space: Any) -> tuple[float, float]:
+def timed_solve(
+    n: int, on_cloud: bool, parameters: dict[str, Any], degree: int = 1, **space: Any
+) -> tuple[float, float]:
     """The time from a new mesh of n by n cells to the solution, and the relative L2 error."""
     mesh = UnitSquareMesh(n, n)
     start = time.perf_counter()
@@ -34,7 +36,9 @@ def timed_solve(n: int, on_cloud: bool, parameters: dict[str, Any], degree: int 
     return elapsed, sqrt(total((u - exact) ** 2 * dx(degree=2 * degree + 2)) / total(exact**2 * dx(degree=8)))
 
 
-def time_to_error(order: int, on_cloud: bool, parameters: dict[str, Any], degree: int, **space: Any) -> tuple[float, int]:
+def time_to_error(
+    order: int, on_cloud: bool, parameters: dict[str, Any], degree: int, **space: Any
+) -> tuple[float, int]:
     """The time on about the coarsest mesh that gives an error of 1e-8, and its cells along a side."""
     n = 16
     while (error := timed_solve(n, on_cloud, parameters, degree, **space)[1]) > 1e-8:
@@ -46,15 +50,28 @@ def rows() -> Iterator[Row]:
     """The table."""
     ours, p1 = (min(timed_solve(399, on_cloud, MULTIGRID) for _ in range(4)) for on_cloud in (True, False))
     times = [f"{name}{t:.2f} s, error {error:.1e}" for name, (t, error) in (("", ours), ("P1 ", p1))]
-    yield Row("Poisson on 160,000 vertices, CG with GAMG", *times, f"{ours[0] / p1[0]:.2f} times the time", "3 at most; aim 1.5")
+    yield Row(
+        "Poisson on 160,000 vertices, CG with GAMG",
+        *times,
+        f"{ours[0] / p1[0]:.2f} times the time",
+        "3 at most; aim 1.5",
+    )
 
     cholmod = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"}
     t, n = time_to_error(6, True, {}, 6, scheme="collocation")
     for degree, target in ((2, "20"), (4, "none")):
         peer, m = time_to_error(degree + 1, False, cholmod, degree)
         times = [f"{t:.3f} s, {(n + 1) ** 2:,} points", f"P{degree} {peer:.3f} s, {(degree * m + 1) ** 2:,} unknowns"]
-        yield Row("Poisson to an error of 1e-8, collocation of order 6", *times, f"{peer / t:.2f} times the speed", target)
+        yield Row(
+            "Poisson to an error of 1e-8, collocation of order 6", *times, f"{peer / t:.2f} times the speed", target
+        )
 
     run = partial(subprocess.run, env=ENVIRONMENT, check=True)
     demo, bare = (best(partial(run, [sys.executable, "-c", code])) for code in (SMALL, "import firedrake"))
-    yield Row("A small nonlinear script, warm cache", f"{demo:.2f} s", f"`import firedrake` {bare:.2f} s", f"{demo - bare:.2f} s more", "1 s more")
+    yield Row(
+        "A small nonlinear script, warm cache",
+        f"{demo:.2f} s",
+        f"`import firedrake` {bare:.2f} s",
+        f"{demo - bare:.2f} s more",
+        "1 s more",
+    )

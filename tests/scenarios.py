@@ -21,7 +21,12 @@ def whole(u):
 def schemes():
     for name, cloud in {"grid": nom.PointCloud.from_mesh(UnitSquareMesh(14, 14)), "jittered": jittered(15)}.items():
         wall, exact = side(cloud, 1, 0), paper_solution(cloud) + 1  # the last rank has no point of this wall
-        spaces = [{}, {"neighbours": 6}, {"radius": 0.1 + 0.1 * cloud.points[:, 0]}, {"order": 4, "scheme": "collocation"}]
+        spaces = [
+            {},
+            {"neighbours": 6},
+            {"radius": 0.1 + 0.1 * cloud.points[:, 0]},
+            {"order": 4, "scheme": "collocation"},
+        ]
         for k, keywords in enumerate(spaces):
             yield f"{name} {k}", whole(diffusion(cloud, exact, wall, **keywords))
         yield f"{name} plate", supported_plate(cloud)
@@ -49,7 +54,9 @@ def shapes():
         yield f"{name} to Firedrake", np.sort(np.concatenate(cloud.comm.allgather(u.sub(0).to_firedrake().dat.data_ro)))
         V = u.function_space()
         yield f"{name} operator", V.operator("div").norm()
-        a = inner(stress(TrialFunction(V), 1, 1), grad(TestFunction(V))) * dx + nom.hourglass(TrialFunction(V), TestFunction(V), 2)
+        a = inner(stress(TrialFunction(V), 1, 1), grad(TestFunction(V))) * dx + nom.hourglass(
+            TrialFunction(V), TestFunction(V), 2
+        )
         solver = nom.LinearEigensolver(nom.LinearEigenproblem(a, bcs=nom.DirichletBC(V, 0, "on_boundary")), 3)
         solver.solve()
         yield f"{name} eigenvalues", [solver.eigenvalue(i) for i in range(3)]

@@ -27,7 +27,11 @@ def test_patch_tests(dim, n, make, keywords):
 
 @pytest.mark.parametrize(
     ("keywords", "bound", "order"),
-    [({}, 3e-4, 1.8), ({"order": 4, "scheme": "collocation"}, 3e-7, 3.5), ({"order": 6, "scheme": "collocation"}, 3e-9, 5.5)],
+    [
+        ({}, 3e-4, 1.8),
+        ({"order": 4, "scheme": "collocation"}, 3e-7, 3.5),
+        ({"order": 6, "scheme": "collocation"}, 3e-9, 5.5),
+    ],
 )
 def test_the_papers_poisson_problem(squares, keywords, bound, order):
     errors = [paper_poisson(cloud, **keywords) for cloud in squares.values()]
@@ -96,5 +100,7 @@ def test_collocation_keeps_its_order_with_natural_conditions_and_a_nonlinear_flu
         F = inner((1 + u**2) * grad(u), grad(v)) * dx + div(flux) * v * dx - dot(flux, FacetNormal(cloud)) * v * ds
         nom.solve(F == 0, u, nom.DirichletBC(V, exact, side(cloud, 0, 0)), solver_parameters={"snes_rtol": 1e-12})
         field = as_vector([exact, cos(x - 2 * y)])
-        errors.append([relative(exact, u), relative(field, elasticity(cloud, field, "x0=0", order=4, scheme="collocation"))])
+        errors.append(
+            [relative(exact, u), relative(field, elasticity(cloud, field, "x0=0", order=4, scheme="collocation"))]
+        )
     assert np.all(rate(np.array(errors), (16, 31)) > 3.3)

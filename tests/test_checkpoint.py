@@ -9,11 +9,11 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from clouds import grid, jittered, particles
-from conftest import ENVIRONMENT
 from firedrake import UnitSquareMesh, ds, dx, gt, jump
 
 import nom_firedrake as nom
+from clouds import grid, jittered, particles
+from conftest import ENVIRONMENT
 from nom_firedrake.io.checkpoint import restore_into
 
 NAME = 'a/b "λ"\0.'

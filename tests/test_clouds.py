@@ -60,7 +60,11 @@ def test_marked_regions_and_boundaries():
     assert nom.assemble(FacetNormal(cloud)[0] * ds(cloud.labels["right side"])) == pytest.approx(1)
     assert nom.assemble(1 * dx(cloud.labels["low"], domain=cloud)) == pytest.approx(0.375)
     V = nom.FunctionSpace(cloud)
-    assert [len(nom.DirichletBC(V, 0, where).nodes) for where in ("corner", "low", ["corner", "right side"])] == [1, 10, 6]
+    assert [len(nom.DirichletBC(V, 0, where).nodes) for where in ("corner", "low", ["corner", "right side"])] == [
+        1,
+        10,
+        6,
+    ]
 
 
 def test_a_reconstructed_corner_belongs_to_both_sides():

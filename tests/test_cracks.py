@@ -72,7 +72,9 @@ def crossing(cloud):
     return And(And(x[1]("+") < 0.53, x[1]("-") > 0.53), at < 0.6)
 
 
-@pytest.mark.parametrize("keywords", [{"radius": 0.25}, {"radius": 0.3, "order": 2}, {"radius": 0.25, "scheme": "classic"}])
+@pytest.mark.parametrize(
+    "keywords", [{"radius": 0.25}, {"radius": 0.3, "order": 2}, {"radius": 0.25, "scheme": "classic"}]
+)
 def test_breaking_bonds_gives_the_operators_of_a_crack_in_both_directions_and_every_space(keywords):
     def stiffness(V):
         u, v = TrialFunction(V), TestFunction(V)

@@ -8,9 +8,10 @@ import matplotlib.image
 import meshio
 import numpy as np
 import pytest
+from scipy.spatial import Delaunay
+
 from clouds import grid
 from conftest import run_python
-from scipy.spatial import Delaunay
 
 ROOT = Path(__file__).parents[1]
 DEMOS = ROOT / "demos"

@@ -39,7 +39,10 @@ WHISKER = np.concatenate([X, [[1 + k / 5, 0] for k in range(1, 6)]])
         (lambda: nom.PointCloud(np.broadcast_to(0.0, (2**31, 2))), "PETSc's integers"),
         (lambda: nom.PointCloud.from_mesh(UnitIcosahedralSphereMesh()), "immersed"),
         (lambda: nom.VectorFunctionSpace(particles(50), dim=10**6), "PETSc's integers"),
-        (lambda: nom.FunctionSpace(nom.PointCloud(changed(X, 3, 9), 1.0), radius=0.3), r"Point 3 at \(9, 9\) is isolated"),
+        (
+            lambda: nom.FunctionSpace(nom.PointCloud(changed(X, 3, 9), 1.0), radius=0.3),
+            r"Point 3 at \(9, 9\) is isolated",
+        ),
         (lambda: nom.FunctionSpace(jittered(6), radius=0.01), "isolated"),
         (lambda: nom.FunctionSpace(particles(6), 2, neighbours=4), "too small.*needs 5"),
         (lambda: nom.FunctionSpace(nom.PointCloud(X), 2, radius=0.35), "too small"),
@@ -124,3 +127,12 @@ def test_bad_forms(misuse, message):
 def test_a_complex_build_is_refused():
     with pytest.raises(ImportError, match="complex128"):
         require_real_doubles(np.complex128)
+
+
+@pytest.mark.parametrize(
+    "misuse",
+    [lambda s: assemble(s.u * dx), lambda s: DirichletBC(s.V, 0, 1), lambda s: FunctionSpace(s.cloud, "CG", 1)],
+)
+def test_firedrakes_own_functions_point_to_ours(misuse):
+    with pytest.raises(AttributeError, match=r"nom\.assemble"):
+        misuse(Setting())

@@ -31,20 +31,25 @@ def randomised(V, seed=0, size=1.0):
 def test_functions_and_conditionals(cloud):
     u = randomised(nom.FunctionSpace(cloud), size=0.9)
     a = u.values
-    cases = [(getattr(ufl, name)(u), getattr(np, name)(a)) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp")]
+    cases = [
+        (getattr(ufl, name)(u), getattr(np, name)(a)) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp")
+    ]
     cases += [
         (asin(u) + 2 * acos(u) + 3 * atan(u), np.arcsin(a) + 2 * np.arccos(a) + 3 * np.arctan(a)),
         (ln(1 + u) / sqrt(2 + u), np.log1p(a) / np.sqrt(2 + a)),
         (erf(u) + atan2(u, -0.5), special.erf(a) + np.arctan2(a, -0.5)),
         (abs(u) ** 1.5 + u**3 + 2**u + (2 + u) ** -0.3, abs(a) ** 1.5 + a**3 + 2**a + (2 + a) ** -0.3),
         (sign(u) + max_value(u, 0.1) * min_value(u, -0.2), np.sign(a) + np.maximum(a, 0.1) * np.minimum(a, -0.2)),
-        (conditional(Or(And(u > 0, u <= 0.5), Not(ge(u, -0.5))), u, 7), np.where((a > 0) & (a <= 0.5) | (a < -0.5), a, 7)),
+        (
+            conditional(Or(And(u > 0, u <= 0.5), Not(ge(u, -0.5))), u, 7),
+            np.where((a > 0) & (a <= 0.5) | (a < -0.5), a, 7),
+        ),
         (bessel_J(1, u) + bessel_I(2, u), special.jv(1, a) + special.iv(2, a)),
         (bessel_Y(0, 1 + u) + bessel_K(1, 1 + u), special.yv(0, 1 + a) + special.kv(1, 1 + a)),
     ]
     W = nom.VectorFunctionSpace(cloud, dim=len(cases))
     found = nom.Function(W).interpolate(as_vector([expression for expression, _ in cases])).values
-    assert found.T == pytest.approx(np.array([expected for _, expected in cases]), rel=1e-12)
+    assert pytest.approx(np.array([expected for _, expected in cases]), rel=1e-12) == found.T
 
 
 def test_tensor_algebra(cloud):
@@ -55,9 +60,15 @@ def test_tensor_algebra(cloud):
     F = variable(A)
     cases = [
         (inv(A) + cofac(A), inverse + determinant * inverse.transpose(0, 2, 1)),
-        (dev(A) + 2 * skew(A) * sym(A), a - np.einsum("nii,jk->njk", a, np.eye(3)) / 3 + (a - transposed) @ (a + transposed) / 2),
+        (
+            dev(A) + 2 * skew(A) * sym(A),
+            a - np.einsum("nii,jk->njk", a, np.eye(3)) / 3 + (a - transposed) @ (a + transposed) / 2,
+        ),
         (outer(cross(b, A * b), b), np.cross(c, np.einsum("nij,nj->ni", a, c))[:, :, None] * c[:, None]),
-        (as_tensor(ufl.PermutationSymbol(3)[i, j, k] * b[k], (i, j)), np.cross(np.eye(3), c[:, None]).transpose(0, 2, 1)),
+        (
+            as_tensor(ufl.PermutationSymbol(3)[i, j, k] * b[k], (i, j)),
+            np.cross(np.eye(3), c[:, None]).transpose(0, 2, 1),
+        ),
         (diff(det(F) + tr(F.T * F), F), determinant * inverse.transpose(0, 2, 1) + 2 * a),
         (elem_mult(A, A) * Constant(np.diag([1, 2, 3])), a * a * [1, 2, 3]),
     ]
@@ -147,7 +158,9 @@ def test_assembly_with_conditions_into_tensors_and_between_spaces(cloud):
     assert dense(A) == pytest.approx(expected)
     assert dense(nom.assemble(inner(u, v) * dx, tensor=A)) == pytest.approx(np.diag(np.repeat(cloud.volumes, 2)))
     assert dense(nom.assemble(a, bcs=bc, tensor=A)) == pytest.approx(expected)
-    assert dense(nom.assemble(div(u) * TestFunction(Q) * dx)) == pytest.approx(cloud.volumes[:, None] * dense(V.operator("div")))
+    assert dense(nom.assemble(div(u) * TestFunction(Q) * dx)) == pytest.approx(
+        cloud.volumes[:, None] * dense(V.operator("div"))
+    )
     assert not nom.assemble(v[1] * dx, bcs=bc).array[fixed].any()
 
 

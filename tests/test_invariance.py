@@ -10,7 +10,12 @@ from hypothesis import strategies as st
 import nom_firedrake as nom
 from clouds import grid
 
-SPACES = [{}, {"order": 2, "neighbours": 14}, {"order": 4, "scheme": "collocation"}, {"radius": 2 / 8, "scheme": "classic"}]
+SPACES = [
+    {},
+    {"order": 2, "neighbours": 14},
+    {"order": 4, "scheme": "collocation"},
+    {"radius": 2 / 8, "scheme": "classic"},
+]
 
 
 def solution(dim, jitter, choice, with_volumes, unit=1.0, origin=0.0, seed=None):

@@ -22,12 +22,16 @@ def polynomial(x, order, counts=None):
     counts = counts or (0,) * x.shape[1]
     for powers in itertools.product(range(order + 1), repeat=x.shape[1]):
         if sum(powers) <= order:
-            factors = [math.perm(p, c) * column ** max(p - c, 0) for p, c, column in zip(powers, counts, x.T, strict=True)]
+            factors = [
+                math.perm(p, c) * column ** max(p - c, 0) for p, c, column in zip(powers, counts, x.T, strict=True)
+            ]
             total += rng.uniform(-1, 1) * np.prod(factors, axis=0)
     return total
 
 
-@pytest.mark.parametrize(("dim", "order"), [(1, 1), (1, 3), (1, 6), (2, 1), (2, 2), (2, 4), (2, 6), (3, 1), (3, 2), (3, 4)])
+@pytest.mark.parametrize(
+    ("dim", "order"), [(1, 1), (1, 3), (1, 6), (2, 1), (2, 2), (2, 4), (2, 6), (3, 1), (3, 2), (3, 4)]
+)
 def test_every_derivative_is_exact_for_polynomials_of_the_order(dim, order):
     cloud = random_cloud(dim, (25, 200, 300)[dim - 1])
     V, x = nom.FunctionSpace(cloud, order), cloud.points
@@ -97,7 +101,9 @@ def test_gradient_shape_tensors_and_hourglass_energy_are_the_papers(dim):
     assert V.shape_tensors() == pytest.approx(np.array(paper.K))
     assert V.shape_tensors(0) == pytest.approx([sum(wv for *_, wv in paper.bonds(i)) for i in range(paper.n)])
     density = [
-        0.7 / np.trace(paper.K[i]) * sum(wv * np.sum((G[i] @ r - u.values[j] + u.values[i]) ** 2) for j, r, wv in paper.bonds(i))
+        0.7
+        / np.trace(paper.K[i])
+        * sum(wv * np.sum((G[i] @ r - u.values[j] + u.values[i]) ** 2) for j, r, wv in paper.bonds(i))
         for i in range(paper.n)
     ]
     assert nom.hourglass_energy(u, 0.7).values == pytest.approx(density)

@@ -15,7 +15,11 @@ def test_results_agree_and_errors_reach_every_rank(tmp_path):
     assert len(serial.files) > 60
     for ranks in (2, 3):
         parallel = np.load(tmp_path / f"{ranks}.npz")
-        differ = [name for name in serial if not np.abs(parallel[name] - serial[name]).max() <= 1e-7 * np.abs(serial[name]).max()]
+        differ = [
+            name
+            for name in serial
+            if not np.abs(parallel[name] - serial[name]).max() <= 1e-7 * np.abs(serial[name]).max()
+        ]
         assert not differ, ranks
 
 

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-from clouds import holed_plate_points, jittered, particles, structured_mesh
 from firedrake import PeriodicUnitSquareMesh, SpatialCoordinate, UnitCubeMesh, UnitSquareMesh, conditional, gt, jump
 from matplotlib import pyplot
 from matplotlib.collections import EllipseCollection, TriMesh
 
 import nom_firedrake as nom
+from clouds import holed_plate_points, jittered, particles, structured_mesh
 
 
 @pytest.fixture(autouse=True)

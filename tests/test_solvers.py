@@ -36,7 +36,9 @@ def test_newton_converges_quadratically(cloud):
 def test_a_linear_solver_follows_its_inputs_and_keeps_its_factors(cloud):
     V = nom.FunctionSpace(cloud)
     u, v, w, g, k = TrialFunction(V), TestFunction(V), nom.Function(V), Constant(1), nom.Function(V).assign(1)
-    problem = nom.LinearVariationalProblem(laplace(u, v) + k * u * v * dx, (w + g) * v * dx, w, nom.DirichletBC(V, g, "x0=0"))
+    problem = nom.LinearVariationalProblem(
+        laplace(u, v) + k * u * v * dx, (w + g) * v * dx, w, nom.DirichletBC(V, g, "x0=0")
+    )
     solver = nom.LinearVariationalSolver(problem)
     solver.solve()
     assert w.values == pytest.approx(1)
@@ -61,7 +63,9 @@ def test_a_linear_solver_follows_its_inputs_and_keeps_its_factors(cloud):
 )
 def test_other_solvers_give_the_same_solution(cloud, parameters):
     exact = paper_solution(cloud) + 1
-    assert diffusion(cloud, exact, parameters=parameters).values == pytest.approx(diffusion(cloud, exact).values, abs=1e-7)
+    assert diffusion(cloud, exact, parameters=parameters).values == pytest.approx(
+        diffusion(cloud, exact).values, abs=1e-7
+    )
 
 
 def test_the_matrix_free_operator_has_the_matrixs_product_and_diagonal(cloud):
@@ -69,7 +73,9 @@ def test_the_matrix_free_operator_has_the_matrixs_product_and_diagonal(cloud):
     u, v, w, bc = TrialFunction(V), TestFunction(V), nom.Function(V), nom.DirichletBC(V.sub(0), 0, "x0=0")
     a = laplace(u, v) + u[0].dx(1) * v[0] * dx + (dot(jump(u), jump(v)) + div(u)("+") * div(v)("-")) * nom.dB(wide)
     a += dot(u, v) * dx
-    solver = nom.LinearVariationalSolver(nom.LinearVariationalProblem(a, 0, w, bc), solver_parameters={"mat_type": "matfree"})
+    solver = nom.LinearVariationalSolver(
+        nom.LinearVariationalProblem(a, 0, w, bc), solver_parameters={"mat_type": "matfree"}
+    )
     free, A = solver.snes.getJacobian()[0], dense(nom.assemble(a, bc))
     x, y = free.createVecs()
     x.setRandom()
@@ -105,7 +111,9 @@ def test_multigrid_gets_the_rigid_body_modes():
 
 
 @pytest.mark.parametrize("parameters", [{}, {"ksp_type": "cg", "pc_type": "gamg"}])
-@pytest.mark.parametrize("basis", [lambda V: VectorSpaceBasis(constant=True, comm=V.comm), lambda V: [nom.Function(V).assign(2)]])
+@pytest.mark.parametrize(
+    "basis", [lambda V: VectorSpaceBasis(constant=True, comm=V.comm), lambda V: [nom.Function(V).assign(2)]]
+)
 def test_a_neumann_problem_with_its_null_space(cloud, parameters, basis):
     V, (x, y) = nom.FunctionSpace(cloud), SpatialCoordinate(cloud)
     u, v, w, exact = TrialFunction(V), TestFunction(V), nom.Function(V), cos(pi * x) * cos(pi * y)
@@ -133,7 +141,9 @@ def stokes_errors(n, parameters):
     a = laplace(u, v) - (p * div(v) + q * div(u)) * dx - nom.hourglass(p, q, 0.1 / (n - 1) ** 2)
     nullspace = MixedVectorSpaceBasis(W, [W.sub(0), VectorSpaceBasis(constant=True, comm=W.comm)])
     bc = nom.DirichletBC(W.sub(0), flow, "on_boundary")
-    nom.solve(a == dot(grad(pressure) - div(grad(flow)), v) * dx, w, bc, nullspace=nullspace, solver_parameters=parameters)
+    nom.solve(
+        a == dot(grad(pressure) - div(grad(flow)), v) * dx, w, bc, nullspace=nullspace, solver_parameters=parameters
+    )
     return np.array([relative(flow, w.sub(0)), relative(pressure, w.sub(1) - nom.assemble(w.sub(1) * dx))])
 
 
@@ -148,7 +158,7 @@ def test_stokes_flow_on_a_mixed_space_converges_also_by_fieldsplit():
 def test_singular_problems_raise_and_leave_the_solution_alone(cloud, parameters, load):
     V, U = nom.FunctionSpace(cloud), nom.VectorFunctionSpace(cloud)
     u, v = nom.Function(V).assign(5), TestFunction(V)
-    with pytest.raises(ConvergenceError, match="DIVERGED_LINEAR_SOLVE.*singular.*nullspace"):
+    with pytest.raises(ConvergenceError, match=r"DIVERGED_LINEAR_SOLVE.*singular.*nullspace"):
         nom.solve(laplace(TrialFunction(V), v) == Constant(load) * v * dx, u, solver_parameters=parameters)
     assert set(u.values) == {5}
     u, v = nom.Function(U), TestFunction(U)
@@ -164,7 +174,12 @@ def test_a_loose_piece_is_found(parameters):
     V = nom.FunctionSpace(cloud)
     u, v = nom.Function(V), TestFunction(V)
     with pytest.raises(ConvergenceError, match="singular"):
-        nom.solve(laplace(TrialFunction(V), v) == v * dx, u, nom.DirichletBC(V, 0, side(cloud, 0, 0)), solver_parameters=parameters)
+        nom.solve(
+            laplace(TrialFunction(V), v) == v * dx,
+            u,
+            nom.DirichletBC(V, 0, side(cloud, 0, 0)),
+            solver_parameters=parameters,
+        )
 
 
 def test_failures_name_petscs_reason_and_leave_the_solver_usable(cloud):
@@ -179,7 +194,7 @@ def test_failures_name_petscs_reason_and_leave_the_solver_usable(cloud):
     c.assign(1)
     with pytest.raises(ConvergenceError, match="DIVERGED_MAX_IT"):
         nom.solve(F == 0, u, bc, solver_parameters={"snes_max_it": 1})
-    with pytest.raises(ConvergenceError, match="DIVERGED_LINEAR_SOLVE.*DIVERGED_(MAX_)?IT"):
+    with pytest.raises(ConvergenceError, match=r"DIVERGED_LINEAR_SOLVE.*DIVERGED_(MAX_)?IT"):
         nom.solve(F == 0, u, bc, solver_parameters={"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 2})
     assert not u.values.any()
     solver.solve()

@@ -65,7 +65,9 @@ def test_default_supports_suit_stretched_and_graded_clouds(x, has_cells, order):
     cloud = cloud if has_cells else nom.PointCloud(cloud.points, cloud.volumes)
     V = nom.FunctionSpace(cloud, order, scheme="classic")
     G, p = dense(V.operator("grad")), cloud.points
-    assert G @ (p @ [1, 2]) ** order == pytest.approx(np.outer(order * (p @ [1, 2]) ** (order - 1), [1, 2]).ravel(), abs=1e-6)
+    assert G @ (p @ [1, 2]) ** order == pytest.approx(
+        np.outer(order * (p @ [1, 2]) ** (order - 1), [1, 2]).ravel(), abs=1e-6
+    )
     # Noise in the values is magnified little more than by a difference with the nearest point.
     nearest = np.sort(cdist(p, p), axis=1)[:, 1]
     assert np.max(np.abs(G).sum(axis=1) * np.repeat(nearest, 2)) < 30 * order

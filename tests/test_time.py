@@ -51,7 +51,9 @@ def test_each_integrator_has_its_order(order, ts_type, rate):
 
 @pytest.mark.parametrize(("order", "ts_type"), [(1, "bdf"), (1, "rk"), (1, "arkimex"), (2, "alpha2"), (2, "rk")])
 def test_steps_adapt_when_asked(order, ts_type):
-    runs = [Forced(order, 1e-3, ts_type=ts_type, ts_adapt_type="basic", ts_rtol=tol, ts_atol=tol) for tol in (1e-3, 1e-6)]
+    runs = [
+        Forced(order, 1e-3, ts_type=ts_type, ts_adapt_type="basic", ts_rtol=tol, ts_atol=tol) for tol in (1e-3, 1e-6)
+    ]
     errors, steps = [run.error() for run in runs], [run.stepper.ts.getStepNumber() for run in runs]
     assert errors[1] < errors[0] / 10
     assert steps[0] < min(steps[1], 100)
@@ -119,7 +121,7 @@ def test_heavy_damping_shortens_the_stable_step():
 
 def test_a_run_that_blows_up_stops():
     F, u, limit = wave()
-    with pytest.raises(ConvergenceError, match="blow up.*stable"):
+    with pytest.raises(ConvergenceError, match=r"blow up.*stable"):
         nom.TimeStepper(F, u, Constant(0), 1.1 * limit, solver_parameters={"ts_type": "central"}).solve(20 * limit)
     v, t = TestFunction(u.function_space()), Constant(0)
     with pytest.raises(ConvergenceError, match="oscillates"):  # it stiffens as time goes on

@@ -4,7 +4,6 @@ from xml.etree import ElementTree
 import meshio
 import numpy as np
 import pytest
-from clouds import grid, jittered, particles
 from firedrake import Constant, UnitCubeMesh, UnitSquareMesh
 from mpi4py import MPI
 from vtkmodules.util.numpy_support import vtk_to_numpy
@@ -12,6 +11,7 @@ from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader, vtkXMLUnstructuredGridReader
 
 import nom_firedrake as nom
+from clouds import grid, jittered, particles
 from nom_firedrake.geometry.body import Body
 
 AWKWARD = [

@@ -1,7 +1,7 @@
 """The generated loop that evaluates nodes of a tape over a domain."""
 
 from collections.abc import Hashable, Mapping
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from nom_firedrake.forms.compiler import Compiled
 from nom_firedrake.forms.domains import Domain
@@ -10,7 +10,7 @@ from nom_firedrake.runtime.parallel import Array
 
 
 class Write(NamedTuple):
-    """A node whose weighted value is added to a column of a target, in the row of the point, its partner or the bond."""
+    """A node that is weighted and added to a target's column, in the row of the point, its partner or the bond."""
 
     target: Hashable
     width: int
@@ -84,7 +84,10 @@ class Kernel:
             ("const int64_t", "indptr"),
             ("const int", "indices"),
             ("const uint8_t", "alive"),
-            *(("const double", name) for name in ("weights", "volumes", "constants", "period", *self._sources.values())),
+            *(
+                ("const double", name)
+                for name in ("weights", "volumes", "constants", "period", *self._sources.values())
+            ),
             *(("double", name) for name in self._targets.values()),
         ]
         self._compiled = Compiled(self._geometry.comm, parameters, [*body, "}"])
@@ -108,7 +111,7 @@ class Kernel:
                 if channel.degree > 0:
                     channel.stencil()
 
-    def __call__(self, inputs: Inputs, targets: Mapping[Hashable, Array]) -> None:
+    def __call__(self, inputs: Inputs, targets: Mapping[Any, Array]) -> None:
         """Run. Collective."""
         domain, geometry = self._domain, self._geometry
         arrays: dict[str, Array | None] = {name: targets[target] for target, name in self._targets.items()}

@@ -48,7 +48,9 @@ class MatrixAssembler:
             for pairs, column in columns.items():
                 for number, node in pairs:
                     writes[number].append(Write(table, len(columns), column, "i" if table.bonds is None else "e", node))
-        self._kernels = [Kernel(plan.vocabulary, plan.groups[number].domain, writes[number]) for number in sorted(writes)]
+        self._kernels = [
+            Kernel(plan.vocabulary, plan.groups[number].domain, writes[number]) for number in sorted(writes)
+        ]
         shape = plan.spaces[0]._width, plan.spaces[1]._width
         self._direct = _Sum(self._layout, shape, list(tables.pop(None).values()))
         self._nested = {

@@ -77,7 +77,9 @@ class Pattern:
         other = self._expand(self.owned, first + self.split, self.owned.indptr[1:], self.numbers, height, width)
         csr = [(*part, np.zeros(len(part[1]))) for part in (own, other)]
         sizes = [(layout.owned * block, layout.total * block) for block in (height, width)]
-        matrix = PETSc.Mat().createAIJWithArrays(sizes, csr if layout.comm.size > 1 else csr[0], (height, width), layout.comm)
+        matrix = PETSc.Mat().createAIJWithArrays(
+            sizes, csr if layout.comm.size > 1 else csr[0], (height, width), layout.comm
+        )
         matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         matrix.setAttr("nom_pattern", self)
         return matrix
@@ -98,7 +100,9 @@ class Pattern:
         matrix.assemble()
 
     @staticmethod
-    def _expand(graph: Graph, first: Array, last: Array, numbers: Array, height: int, width: int) -> tuple[Array, Array]:
+    def _expand(
+        graph: Graph, first: Array, last: Array, numbers: Array, height: int, width: int
+    ) -> tuple[Array, Array]:
         indptr = np.empty(len(first) * height + 1, PETSc.IntType)
         indices = np.empty(int((last - first).sum()) * height * width, PETSc.IntType)
         _pattern.expand(first, last, graph.indices, numbers, height, width, indptr, indices)

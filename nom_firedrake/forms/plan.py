@@ -64,7 +64,9 @@ class Plan:
                 yield "surface", where, None, integrand
             elif kind != "cell":
                 name = ufl.measure.integral_type_to_measure_name[kind]
-                raise UnsupportedError(f"The measure {name} ({kind}) is not supported on a cloud. Use dx, ds or nom.dB(V).")
+                raise UnsupportedError(
+                    f"The measure {name} ({kind}) is not supported on a cloud. Use dx, ds or nom.dB(V)."
+                )
             else:
                 surface = None
                 if collocated:

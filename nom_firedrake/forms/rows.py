@@ -35,7 +35,12 @@ class Rows:
     """
 
     def __init__(
-        self, layout: Layout, shape: tuple[int, int], tables: list[Table], stencils: dict[Channel, Stencil], diagonal: bool
+        self,
+        layout: Layout,
+        shape: tuple[int, int],
+        tables: list[Table],
+        stencils: dict[Channel, Stencil],
+        diagonal: bool,
     ) -> None:
         self._layout, self._shape, self._tables = layout, shape, tables
         self._arrays: dict[str, Array | None] = {}
@@ -49,7 +54,10 @@ class Rows:
         height, width = shape
         if diagonal:
             self._parameters += [("double", "own"), ("double", "scratch")]
-            head = [f"#define AT(b) ((b) == a ? own + a * {height * width} : scratch)", f"const int64_t step = {width};"]
+            head = [
+                f"#define AT(b) ((b) == a ? own + a * {height * width} : scratch)",
+                f"const int64_t step = {width};",
+            ]
             body = ["for (int64_t a = begin; a < end; ++a) {", *head, *body, "}"]
         else:
             self._parameters += [("const int64_t", "indptr"), ("const int", "columns"), ("const int64_t", "split")]
@@ -112,9 +120,13 @@ class Rows:
             return self._bond_terms(name, table, table.bonds)
         terms = defaultdict(list)
         for (test, trial), column in table.columns.items():
-            graphs = tuple(None if s.channel.degree == VALUE else self._stencils[s.channel].graph for s in (test, trial))
+            graphs = tuple(
+                None if s.channel.degree == VALUE else self._stencils[s.channel].graph for s in (test, trial)
+            )
             terms[graphs].append((test, trial, f"{name}[i * {table.width} + {column}]"))
-        return [line for (tests, trials), entries in terms.items() for line in self._point_terms(tests, trials, entries)]
+        return [
+            line for (tests, trials), entries in terms.items() for line in self._point_terms(tests, trials, entries)
+        ]
 
     def _weight(self, channel: Channel, entry: str, slot: int) -> str:
         if channel.degree == VALUE:
@@ -132,7 +144,9 @@ class Rows:
         before, inside, sums = [], [], defaultdict(list)
         for k, ((component, trial), products) in enumerate(left.items()):
             before.append(f"const double l{k} = {' + '.join(products)};")
-            sums[f"{component} * step + {trial.component}"].append(f"l{k} * {self._weight(trial.channel, 'f', trial.slot)}")
+            sums[f"{component} * step + {trial.component}"].append(
+                f"l{k} * {self._weight(trial.channel, 'f', trial.slot)}"
+            )
         for k, (channel, pairs) in enumerate(penalties.items()):
             # A point's hourglass matrix is the Laplacian of its star, with weights W, less q q^T.
             slots = range(1, self._stencils[channel].slots)

@@ -169,7 +169,9 @@ class Scalariser:
         numerator, denominator = o.ufl_operands
         # One reciprocal serves every quotient with this denominator.
         reciprocal = self.tape.apply("1 / {}", self._plain(denominator, place.at(), o))
-        return {symbols: self.tape.multiply(node, reciprocal) for symbols, node in self._value(numerator, place).items()}
+        return {
+            symbols: self.tape.multiply(node, reciprocal) for symbols, node in self._value(numerator, place).items()
+        }
 
     @_rule.register(ufl.Power)
     def _power(self, o: Any, place: _Place) -> Polynomial:
@@ -186,4 +188,6 @@ class Scalariser:
         condition = self._plain(o.ufl_operands[0], place.at(), o)
         yes, no = (self._value(operand, place) for operand in o.ufl_operands[1:])
         zero = self.tape.zero
-        return {key: self.tape.apply("{} ? {} : {}", condition, yes.get(key, zero), no.get(key, zero)) for key in yes | no}
+        return {
+            key: self.tape.apply("{} ? {} : {}", condition, yes.get(key, zero), no.get(key, zero)) for key in yes | no
+        }

@@ -148,7 +148,7 @@ class Vocabulary:
     def _check_side(self, terminal: Any, axes: tuple[int, ...], side: str) -> None:
         if self.setting == "bonds" and not side:
             raise UnsupportedError(
-                f"Under dB, {terminal} must be restricted to an end of the bond: write f('+'), f('-'), jump(f) or avg(f)."
+                f"Under dB, {terminal} must be restricted to an end of the bond: write f('+'), f('-') or jump(f)."
             )
         if self.setting == "hourglass" and side and (axes or not isinstance(terminal, ufl.FormArgument)):
             raise UnsupportedError(

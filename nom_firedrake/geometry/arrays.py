@@ -60,7 +60,9 @@ def completed(body: Body, inside: Inside, length_scale: float | None) -> Body:
     """The body, with reconstructed cells if it has neither cells nor volumes."""
     if body.cells is not None or body.volumes is not None:
         if inside is not None or length_scale is not None:
-            raise ValueError("inside and length_scale steer reconstruction, which needs points with no volumes or cells.")
+            raise ValueError(
+                "inside and length_scale steer reconstruction, which needs points with no volumes or cells."
+            )
         return body
     from nom_firedrake.geometry.reconstruction import reconstruct  # SciPy's triangulation is slow to import
 

@@ -22,7 +22,9 @@ _VTK_ORDER = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 4, 6, 2, 1, 5, 7,
 def cloud_from_mesh(cls: Any, mesh: Any) -> Any:
     """The cloud of a mesh's vertices. Each rank gives what it owns."""
     if not isinstance(mesh, firedrake.MeshGeometry):
-        raise ValueError(f"from_mesh takes a Firedrake mesh, not a {type(mesh).__name__}. For a file use PointCloud.read.")
+        raise ValueError(
+            f"from_mesh takes a Firedrake mesh, not a {type(mesh).__name__}. For a file use PointCloud.read."
+        )
     if mesh.extruded or mesh.topological_dimension != mesh.geometric_dimension:
         raise UnsupportedError(
             "Extruded, immersed and vertex-only meshes are not supported. Use a mesh of intervals, triangles, "
@@ -117,5 +119,7 @@ def mesh_for(geometry: Geometry) -> Any:
     pieces = simplices(geometry.cells[geometry.owns(geometry.cells)], dim, layout.numbers)
     edges = geometry.x[pieces[:, 1:]] - geometry.x[pieces[:, :1]]
     solid = np.abs(np.linalg.det(edges)) > 1e-10 * np.linalg.norm(edges, axis=2).prod(axis=1)
-    cells, points = (Route(comm, np.zeros(len(a), int)).send(a) for a in (layout.numbers[pieces[solid]], geometry.points))
+    cells, points = (
+        Route(comm, np.zeros(len(a), int)).send(a) for a in (layout.numbers[pieces[solid]], geometry.points)
+    )
     return firedrake.Mesh(plex_from_cell_list(dim, cells, points, comm), comm=comm)

@@ -30,7 +30,9 @@ def to_firedrake(u: Function, V: Any, tolerance: float) -> firedrake.Function:
         elif isinstance(V, firedrake.MeshGeometry):
             V = space_of_shape(V, "CG", 1, u.ufl_shape)
         if V.value_shape != u.ufl_shape or V.ufl_element().family() not in _NODAL:
-            raise ValueError(f"to_firedrake needs a Lagrange space, continuous or not, with values of shape {u.ufl_shape}.")
+            raise ValueError(
+                f"to_firedrake needs a Lagrange space, continuous or not, with values of shape {u.ufl_shape}."
+            )
         f, points = firedrake.Function(V), _node_coordinates(V)
         f.dat.data_wo[...] = u.at(points, tolerance=tolerance).reshape(f.dat.data_ro.shape)
     f.rename(u.name())
@@ -49,7 +51,9 @@ def transfer_into(u: Function, source: Any) -> None:
     cloud, width = u.function_space().mesh(), u._array.shape[1]
     mesh = extract_unique_domain(source)
     if mesh.geometric_dimension != cloud.geometric_dimension:
-        raise ValueError(f"A field in {mesh.geometric_dimension}D cannot move to a cloud in {cloud.geometric_dimension}D.")
+        raise ValueError(
+            f"A field in {mesh.geometric_dimension}D cannot move to a cloud in {cloud.geometric_dimension}D."
+        )
     if isinstance(source, Function):
         u.values = source.at(cloud.points, tolerance=0.5)
     elif mesh is cloud._mesh and _is_unmoved(cloud):

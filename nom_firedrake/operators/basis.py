@@ -37,4 +37,6 @@ def multiplicity(axes: Axes) -> int:
 
 def combinations(dim: int, order: int, sums: list[list[Axes]]) -> Array:
     """``(sums, monomials)``: each sum of derivatives in terms of the Taylor coefficients."""
-    return np.array([[terms.count(axes) * multiplicity(axes) for axes in monomials(dim, order)] for terms in sums], float)
+    return np.array(
+        [[terms.count(axes) * multiplicity(axes) for axes in monomials(dim, order)] for terms in sums], float
+    )

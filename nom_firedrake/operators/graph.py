@@ -56,7 +56,9 @@ class Graph:
         rows = other.rows()
         missing = np.flatnonzero(self.find(rows, other.indices) < 0)
         added = np.append(0, np.cumsum(np.bincount(rows[missing], minlength=len(self))))
-        return Graph(self.indptr + added, np.insert(self.indices, self.indptr[rows[missing] + 1], other.indices[missing]))
+        return Graph(
+            self.indptr + added, np.insert(self.indices, self.indptr[rows[missing] + 1], other.indices[missing])
+        )
 
     def sum(self, values: Array) -> Array:
         """Add up the values of each row's entries. No row may be empty."""

@@ -63,5 +63,7 @@ def _curl_rows(dim: int, shape: tuple[int, ...]) -> list[Row]:
     spatial = [[((k + 1) % 3, (k + 2) % 3, 1.0), ((k + 2) % 3, (k + 1) % 3, -1.0)] for k in range(3)]
     rows = {(3, (3,)): spatial, (2, (2,)): spatial[2:], (2, ()): [[(1, 0, 1.0)], [(0, 0, -1.0)]]}
     if (dim, shape) not in rows:
-        raise ValueError(f'"curl" needs a vector space in 2D or 3D, or a scalar one in 2D; not shape {shape} in {dim}D.')
+        raise ValueError(
+            f'"curl" needs a vector space in 2D or 3D, or a scalar one in 2D; not shape {shape} in {dim}D.'
+        )
     return rows[dim, shape]

@@ -33,7 +33,13 @@ class Operators:
     serial = 0
 
     def __init__(
-        self, geometry: Geometry, order: int, radii: Array | None, neighbours: int | None, weight: Weight, scheme: Scheme
+        self,
+        geometry: Geometry,
+        order: int,
+        radii: Array | None,
+        neighbours: int | None,
+        weight: Weight,
+        scheme: Scheme,
     ) -> None:
         self.geometry, self.order, self.scheme = geometry, order, scheme
         with stage("NOMSupports", "Finding supports"):
@@ -114,7 +120,9 @@ class Operators:
     def require_degree(self, degree: int) -> None:
         """Refuse a derivative that the fit does not give."""
         if degree > self.order:
-            name = {2: "second derivative (Hessian)", 3: "third derivative"}.get(degree, f"derivative of order {degree}")
+            name = {2: "second derivative (Hessian)", 3: "third derivative"}.get(
+                degree, f"derivative of order {degree}"
+            )
             why = ", since collocation integrates the form by parts" * (self.scheme == "collocation")
             raise UnsupportedError(
                 f"A {name} is needed{why}, but the space has order={self.order}. Make it with order={degree} or more."
@@ -173,4 +181,6 @@ class Operators:
 
     @stage("NOMFit", "Fitting the derivatives")
     def _fit_sums(self, sums: list[list[Axes]], rows: Array, out: Array) -> None:
-        self.support.fit(self.order).derivatives(rows, self.valid, combinations(self.geometry.dim, self.order, sums), out)
+        self.support.fit(self.order).derivatives(
+            rows, self.valid, combinations(self.geometry.dim, self.order, sums), out
+        )

@@ -38,7 +38,9 @@ def by_radius(geometry: Geometry, radii: Array) -> Graph:
 def by_number(geometry: Geometry, count: int) -> Graph:
     """The nearest points. Collective."""
     if count >= geometry.layout.total:
-        raise ValueError(f"neighbours={count} needs more than the cloud's {geometry.layout.total} points. Ask for fewer.")
+        raise ValueError(
+            f"neighbours={count} needs more than the cloud's {geometry.layout.total} points. Ask for fewer."
+        )
     return Graph.from_table(Neighbourhood(geometry).nearest(np.arange(geometry.layout.owned), count))
 
 

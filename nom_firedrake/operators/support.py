@@ -48,7 +48,7 @@ class Support:
                 weights[bond] = _call_on_array(self.weight, lengths[bond])
         self.geometry.refuse(
             self.graph.sum(~(np.isfinite(weights) & (weights >= 0))) > 0,
-            "The weight is negative, NaN or infinite on a bond of {point}. Give a weight that is finite and not negative.",
+            "The weight is negative, NaN or infinite on a bond of {point}. Give one that is finite, and 0 or more.",
         )
         return weights
 

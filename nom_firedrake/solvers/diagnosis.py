@@ -25,7 +25,9 @@ NOT_FINITE = PETSc.SNES.ConvergedReason.DIVERGED_FUNCTION_NANORINF
 
 def reason_name(reasons: Any, code: int) -> str:
     """PETSc's name for a converged reason."""
-    names = [name for name in dir(reasons) if name.startswith(("DIVERGED", "CONVERGED")) and getattr(reasons, name) == code]
+    names = [
+        name for name in dir(reasons) if name.startswith(("DIVERGED", "CONVERGED")) and getattr(reasons, name) == code
+    ]
     return names[0] if names else f"reason {code}"
 
 
@@ -56,7 +58,9 @@ def has_rigid_null_mode(jacobian: Jacobian, constraints: Constraints, declared: 
     """
     V = constraints.space
     known = modes.orthonormal(V.comm, declared)
-    candidates = modes.orthonormal(V.comm, known + [constraints.zero(mode) for mode in modes.rigid_modes(V)])[len(known) :]
+    candidates = modes.orthonormal(V.comm, known + [constraints.zero(mode) for mode in modes.rigid_modes(V)])[
+        len(known) :
+    ]
     if not candidates:
         return False
     scramble, images = modes.noise(V, 3), []

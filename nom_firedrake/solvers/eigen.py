@@ -56,7 +56,11 @@ class LinearEigensolver:
         ncv: int | None = None,
         mpd: int | None = None,
     ) -> None:
-        self._problem, self._options, self._comm = problem, Options(solver_parameters, options_prefix), problem._space.comm
+        self._problem, self._options, self._comm = (
+            problem,
+            Options(solver_parameters, options_prefix),
+            problem._space.comm,
+        )
         self._free = np.setdiff1d(np.arange(problem._space._sizes[0]), problem._constraints.fixed)
         unknowns = self._comm.allreduce(len(self._free))
         self.n_evals = int(self._options.get("eps_nev", n_evals))
@@ -112,7 +116,9 @@ class LinearEigensolver:
 
     def _index(self, i: int) -> int:
         if not 0 <= i < len(self._order):
-            raise IndexError(f"There are {len(self._order)} eigenpairs, so no number {i}. Solve first, with more n_evals.")
+            raise IndexError(
+                f"There are {len(self._order)} eigenpairs, so no number {i}. Solve first, with more n_evals."
+            )
         return self._order[i]
 
     def _matrix(self, form: Any, warn: bool) -> PETSc.Mat:

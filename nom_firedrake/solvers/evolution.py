@@ -118,7 +118,9 @@ class Evolution:
         if watch.changed():
             mass = row_sums()
             mass.reshape(-1)[self.constraints.fixed] = np.inf
-            message = "{point} has an unknown with no mass, so explicit steps cannot move it. Use an implicit integrator."
+            message = (
+                "{point} has an unknown with no mass, so explicit steps cannot move it. Use an implicit integrator."
+            )
             self.space._geometry.refuse(~(np.abs(mass) > 0).all(axis=1), message)
             self._reciprocal = 1 / mass
         return self._reciprocal
@@ -165,7 +167,9 @@ class Evolution:
         eps.setTolerances(5e-3, 200)
         eps.solve()
         if not eps.getConverged():
-            raise firedrake.ConvergenceError("The estimate of the stable step did not converge. Use an implicit integrator.")
+            raise firedrake.ConvergenceError(
+                "The estimate of the stable step did not converge. Use an implicit integrator."
+            )
         return float(abs(eps.getEigenvalue(0)) * scale)
 
 

@@ -69,7 +69,9 @@ class Implicit(Integrator):
         self._shifts = [Constant(1.0) for _ in evolution.states]
         present = [k for k, state in enumerate(evolution.states) if state in evolution.F.coefficients()]
         J = sum(self._shifts[k] * evolution.tangent(k) for k in present)
-        options.defaults(snes_linesearch_type="basic", ts_max_snes_failures=10 if options.get("ts_adapt_type") != "none" else 0)
+        options.defaults(
+            snes_linesearch_type="basic", ts_max_snes_failures=10 if options.get("ts_adapt_type") != "none" else 0
+        )
         self.system = LinearSystem(J, None, evolution.constraints, options)
         self.vectors = [vector_over(V, array) for array in self._arrays]
         function = self.guard.wrap(self._function, diagnosis.poison)
@@ -106,7 +108,9 @@ class RungeKutta(Integrator):
     """PETSc's explicit methods, on u or on u and its velocity end to end."""
 
     def configure(self, options: Options) -> None:
-        self.vectors = [PETSc.Vec().createWithArray(self._arrays.reshape(-1), (self._arrays.size, None), 1, self.ts.comm)]
+        self.vectors = [
+            PETSc.Vec().createWithArray(self._arrays.reshape(-1), (self._arrays.size, None), 1, self.ts.comm)
+        ]
         self.ts.setRHSFunction(self.guard.wrap(self._slope, diagnosis.poison), self.vectors[0].duplicate())
         self.ts.setSolution(self.vectors[0])
         options.set_from_options(self.ts)
@@ -129,7 +133,9 @@ class Central(Integrator):
 
     def configure(self, options: Options) -> None:
         if self.evolution.order != 2:
-            raise UnsupportedError("Central differences need Dt(u, 2). For a first-order problem use ts_type euler or rk.")
+            raise UnsupportedError(
+                "Central differences need Dt(u, 2). For a first-order problem use ts_type euler or rk."
+            )
         if options.get("ts_adapt_type") != "none":
             raise UnsupportedError("Central differences have no error estimate to adapt by. Use ts_type rk or alpha2.")
         self.vectors = [vector_over(self.evolution.space, self.evolution.states[0]._array)]

@@ -38,8 +38,7 @@ class LinearSystem:
         self._null, self._left_null = modes.given_modes(V, nullspace), modes.given_modes(V, transpose_nullspace)
         self._near_null = near_nullspace
         self._may_fall_back = choose_linear_solver(options, self.P.plan, bool(self._null), self.P.matrix_free)
-        self._is_new = self._unchecked = True
-        self._chose_cg = False
+        self._unchecked = True
 
     def configure(self, ksp: PETSc.KSP) -> None:
         """Finish a KSP that has read its options."""
@@ -71,19 +70,20 @@ class LinearSystem:
             diagnosis.require_finite(V, self.A.times(np.ones((len(V.mesh().points), V._width))), "the Jacobian")
             if diagnosis.has_rigid_null_mode(self.A, self._constraints, self._null):
                 raise ConvergenceError(diagnosis.SINGULAR)
-        if self._is_new or (changed and self._chose_cg):
+        if changed:
             self._use_symmetry(ksp)
 
     def _use_symmetry(self, ksp: PETSc.KSP) -> None:
-        self._is_new = False
+        matrix, multigrid = self.A.matrix, ksp.getPC().getType() == "gamg"
         free_choice = self._options.get("ksp_type") is None and (self._may_fall_back or self.P.matrix_free)
-        if not (free_choice or self._null):
+        if not (free_choice or multigrid or self._null):
             return
         symmetric = diagnosis.is_symmetric(self.A)
+        if multigrid:
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)  # which spares GAMG a transpose and a sum
         if symmetric and self._null and not self._left_null:
-            self.A.matrix.setTransposeNullSpace(self.A.matrix.getNullSpace())
+            matrix.setTransposeNullSpace(matrix.getNullSpace())
         if free_choice:
-            self._chose_cg = symmetric
             ksp.setType("cg" if symmetric else "gmres")
 
     def verify(self, ksp: PETSc.KSP) -> None:
@@ -103,7 +103,7 @@ class LinearSystem:
         """Change from multigrid of our choosing, which an indefinite problem defeats, to factorisation."""
         if not self._may_fall_back or ksp.getConvergedReason() >= 0:
             return False
-        self._may_fall_back = self._chose_cg = False
+        self._may_fall_back = False
         self._options.parameters["pc_type"] = "lu"
         self._options.defaults(ksp_type="preonly")
         use_factorisation(self._options, bool(self._null))

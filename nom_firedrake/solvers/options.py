@@ -72,9 +72,14 @@ def choose_linear_solver(options: Options, plan: Plan, singular: bool, matrix_fr
         use_factorisation(options, singular)
     if options.get("ksp_type") != "preonly":
         options.defaults(ksp_rtol=1e-10)
-    if options.get("pc_type") == "gamg" and V._geometry.dim < 3:
-        # Rows already reach the neighbours' neighbours, so GAMG need not square the graph.
-        options.defaults(pc_gamg_aggressive_coarsening=0)
+    if options.get("pc_type") == "gamg":
+        options.defaults(pc_gamg_low_memory_threshold_filter=True)
+        pairs = {(g.domain.bonds, *((s.channel, s.far) for s in slots)) for g in plan.groups for slots in g.terms}
+        if pairs == {(bonds, b, a) for bonds, a, b in pairs} and options.get("pc_gamg_threshold") is None:
+            options.defaults(pc_gamg_graph_symmetrize=False)  # the pattern is symmetric already
+        if V._geometry.dim < 3:
+            # Rows already reach the neighbours' neighbours, so GAMG need not square the graph.
+            options.defaults(pc_gamg_aggressive_coarsening=0)
     if chosen:
         options.defaults(ksp_max_it=400)
     return chosen

@@ -136,7 +136,11 @@ class TimeStepper:
             )
 
     def _remember(self) -> None:
-        self._good = float(self._evolution.t), self.ts.getStepNumber(), [f._array.copy() for f in self._evolution.states]
+        self._good = (
+            float(self._evolution.t),
+            self.ts.getStepNumber(),
+            [f._array.copy() for f in self._evolution.states],
+        )
 
     def _after_step(self, ts: PETSc.TS) -> None:
         try:

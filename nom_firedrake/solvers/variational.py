@@ -38,7 +38,9 @@ class NonlinearVariationalSolver:
         near_nullspace: Any = None,
     ) -> None:
         if not isinstance(problem, NonlinearVariationalProblem):
-            raise ValueError("A solver on a cloud needs nom.NonlinearVariationalProblem or nom.LinearVariationalProblem.")
+            raise ValueError(
+                "A solver on a cloud needs nom.NonlinearVariationalProblem or nom.LinearVariationalProblem."
+            )
         self._problem, self._options = problem, Options(solver_parameters, options_prefix)
         self._is_linear = isinstance(problem, LinearVariationalProblem)
         self._options.defaults(**({"snes_type": "ksponly"} if self._is_linear else {"snes_linesearch_type": "basic"}))
@@ -118,7 +120,7 @@ class NonlinearVariationalSolver:
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
         self._problem._unknown._array[:] = self._values(x)
-        if J != self._system.A.matrix:
+        if self._system.A.matrix != J:
             J.assemble()  # the finite differences of -snes_mf_operator
         self._system.update(snes.getKSP(), check=snes.getIterationNumber() == 0)
 

@@ -15,6 +15,7 @@ from nom_firedrake.geometry import arrays, marking
 from nom_firedrake.geometry.body import Body
 from nom_firedrake.geometry.cracks import checked_crack
 from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.runtime.errors import NotFiredrakes
 from nom_firedrake.runtime.parallel import Array, Comm, together
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 _CELLS = {1: ufl.interval, 2: ufl.triangle, 3: ufl.tetrahedron}
 
 
-class PointCloud(ufl.Mesh):
+class PointCloud(ufl.Mesh, NotFiredrakes):
     """Points with volumes and, where known, a boundary. It takes a mesh's place in UFL.
 
     Args:

@@ -31,7 +31,9 @@ def evaluate(u: "Function", where: Any, tolerance: float, dont_raise: bool) -> A
         points = np.asarray(where, float)
         single = points.shape == (dim,) or (points.shape, dim) == ((), 1)
         if not (single or points.shape[1:] == (dim,) or (points.ndim, dim) == (1, 1)) or not np.isfinite(points).all():
-            raise ValueError(f"at takes {dim} finite coordinates or a (k, {dim}) array of them; got shape {points.shape}.")
+            raise ValueError(
+                f"at takes {dim} finite coordinates or a (k, {dim}) array of them; got shape {points.shape}."
+            )
     points = np.ascontiguousarray(points.reshape(-1, dim))
     located = locate(geometry, points, tolerance)
     outside = np.flatnonzero(~located.inside)

@@ -10,13 +10,13 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from nom_firedrake.runtime.errors import UnsupportedError
+from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.spaces.cloud import read_only
 from nom_firedrake.spaces.space import Space, require_space
 
 
-class Function(firedrake.Function):
+class Function(NotFiredrakes, firedrake.Function):
     """A field on a cloud, zero to begin with; or a copy of another.
 
     It descends from Firedrake's `Function` because Firedrake's `derivative` accepts nothing else, and shares no
@@ -35,9 +35,6 @@ class Function(firedrake.Function):
         self._rate: Function | None = None
         if isinstance(V, Function):
             self._array[:] = V._array
-
-    def __getattr__(self, name: str) -> Any:
-        raise AttributeError(f"A function on a cloud has no {name!r}. Firedrake's own tools need u.to_firedrake().")
 
     def __dir__(self) -> Any:
         return object.__dir__(self)
@@ -157,7 +154,7 @@ class Function(firedrake.Function):
         return to_firedrake(self, V, tolerance)
 
 
-class Dat:
+class Dat(NotFiredrakes):
     """A function's values as PyOP2 would offer them."""
 
     def __init__(self, function: Function) -> None:

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from nom_firedrake.operators.named import operator_matrix
 from nom_firedrake.operators.operators import Operators
+from nom_firedrake.runtime.errors import NotFiredrakes
 from nom_firedrake.runtime.limits import check_unknowns
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.spaces.cloud import PointCloud, read_only
@@ -24,14 +25,16 @@ class _MixedOnOneDomain(MixedElement):
         return self.sub_elements[0].cell
 
 
-class Space(ufl.FunctionSpace):
+class Space(ufl.FunctionSpace, NotFiredrakes):
     """A scalar, vector, tensor or mixed space. Its unknowns go point by point, then by component.
 
     Attributes:
         parent, index: for ``W.sub(i)``, W and i; otherwise None.
     """
 
-    def __init__(self, cloud: PointCloud, content: "Operators | tuple[Space, ...]", shape: tuple[int, ...] = ()) -> None:
+    def __init__(
+        self, cloud: PointCloud, content: "Operators | tuple[Space, ...]", shape: tuple[int, ...] = ()
+    ) -> None:
         self._content = content
         if isinstance(content, tuple):
             element = _MixedOnOneDomain([field.ufl_element() for field in content])
@@ -39,7 +42,9 @@ class Space(ufl.FunctionSpace):
         else:
             element, label = FiniteElement("Lagrange", cloud.ufl_cell(), content.order), f"nom{content.serial}"
             if shape:
-                element = VectorElement(element, dim=shape[0]) if len(shape) == 1 else TensorElement(element, shape=shape)
+                element = (
+                    VectorElement(element, dim=shape[0]) if len(shape) == 1 else TensorElement(element, shape=shape)
+                )
         # The label makes UFL tell apart spaces that differ only in their supports.
         super().__init__(cloud, element, label)
         self.comm = cloud.comm
