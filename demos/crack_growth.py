@@ -67,7 +67,14 @@ def main() -> dict[str, Any]:
     right.legend(loc="upper left")
     if COMM_WORLD.rank == 0:
         figure.savefig("crack_growth.png")
-    return {"tips": tips, "speed": speed, "imbalance": imbalance, "fracture": energies[2][-1], "damage": damage}
+    return {
+        "tips": tips,
+        "speed": speed,
+        "imbalance": imbalance,
+        "work": done.max(),
+        "fracture": energies[2][-1],
+        "damage": damage,
+    }
 
 
 if __name__ == "__main__":

@@ -31,9 +31,14 @@ once() {
     touch "$STATE/$1"
 }
 
-active_environment_has_firedrake() {
-    [[ -n ${VIRTUAL_ENV:-${CONDA_PREFIX:-}} && ! ${VIRTUAL_ENV:-} -ef $VENV ]] &&
-        python -c 'import importlib.util as u, sys; sys.exit(not u.find_spec("firedrake"))'
+# Prints the Python on the path if it has Firedrake and is not this checkout's own.
+active_python() {
+    python3 -c '
+import importlib.util, os, sys
+found = importlib.util.find_spec("firedrake")
+if not (found and found.origin) or os.path.samefile(sys.prefix, sys.argv[1]):
+    sys.exit(1)
+print(sys.executable)' "$VENV" 2>/dev/null
 }
 
 install_project() {
@@ -46,8 +51,8 @@ prepare() {
     mkdir -p "$STATE"
     exec 9>"$STATE/lock"
     flock -n 9 || { say "Waiting for another set-up of this checkout"; flock 9; }
-    if active_environment_has_firedrake; then
-        PYTHON=$(command -v python) CONSTRAINTS=()
+    if PYTHON=$(active_python); then
+        CONSTRAINTS=()
     else
         PYTHON=$VENV/bin/python CONSTRAINTS=(-c "$ROOT/scripts/constraints.txt")
         stack=$(cat "$ROOT/scripts/constraints.txt" "$ROOT/scripts/stack.sh" | digest)
@@ -63,7 +68,7 @@ prepare() {
     local stamp built=$STATE/built
     stamp=$STATE/project-$(echo "$PYTHON$extra" | digest)
     sources=$(cd "$ROOT" && find setup.py pyproject.toml nom_firedrake -type f \
-        \( -name '*.pyx' -o -name '*.pxd' -o -name '*.h' -o -name '*.hpp' -o -name setup.py -o -name '*.toml' \) \
+        \( -name '*.pyx' -o -name '*.pxd' -o -name '*.hpp' -o -name setup.py -o -name '*.toml' \) \
         -print0 | sort -z | xargs -0 sha256sum | digest)
     if [[ $(cat "$stamp" "$built" 2>/dev/null) != "$sources"$'\n'"$sources" ]] ||
         ! compgen -G "$ROOT/nom_firedrake/*/*.so" >/dev/null; then

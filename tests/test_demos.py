@@ -222,3 +222,36 @@ def test_the_example_of_the_method_page_runs():
     exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / "method.md").read_text(), re.DOTALL)[1], names)
     V = names["V"]
     assert all(60 in V.support(j) for j in V.dual_support(60))
+
+
+def test_heat(run):
+    results = run("heat")
+    orders = {"beuler": 1, "cn": 2, "bdf": 2, "arkimex": 3, "euler": 1, "rk": 3}
+    assert {name: result["order"] for name, result in results.items()} == pytest.approx(orders, abs=0.1)
+    assert max(result["drift"] for result in results.values()) < 1e-13
+
+
+def test_wave(run):
+    results = run("wave")
+    assert results["steps"] == 1000
+    assert results["speed"] == pytest.approx(np.sqrt(210e9 / 7850), rel=0.01)
+    assert results["drift"] < 1e-3
+
+
+def test_edge_crack(run):
+    # The handbook's factor is 2.104 at a crack of 0.4 widths.
+    errors = np.abs(np.array(run("edge_crack")["rates"]) / (2.104**2 * np.pi * 0.4) - 1)
+    assert errors[2] < errors[1] < errors[0] < 0.03
+
+
+def test_crack_growth(run):
+    results = run("crack_growth")
+    damage = results["damage"]
+    x, y = damage.function_space().mesh().points[damage.values > 0.25].T
+    assert x.min() == pytest.approx(0.05, abs=0.002)
+    assert np.abs(y[x < 0.055]).max() < 0.002
+    assert x.max() > 0.08
+    assert 500 < results["speed"] < 3050
+    assert results["imbalance"] < 0.05
+    # Finer than that: the energy that the bonds took with them is needed to close the balance.
+    assert results["imbalance"] * results["work"] < 0.1 * results["fracture"]

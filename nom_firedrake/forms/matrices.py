@@ -38,7 +38,7 @@ class MatrixAssembler:
                 if bonds is not None and (test.channel.degree or trial.channel.degree):
                     sides = test.channel, trial.channel
                     test, trial = (slot._replace(component=slot.column) for slot in (test, trial))
-                table = tables[sides].setdefault(bonds, Table(bonds and bonds.support.graph))
+                table = tables[sides].setdefault(bonds, Table(None if bonds is None else bonds.support.graph))
                 places[table, test, trial][number] = node
         distinct: dict[Table, dict[Any, int]] = defaultdict(dict)  # equal coefficients share a column
         for (table, test, trial), nodes in places.items():

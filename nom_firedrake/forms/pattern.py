@@ -35,7 +35,7 @@ class Pattern:
         self.layout, self._size = layout, layout.size
         itself = Graph.diagonal(layout.size)
         owned = itself.indptr[: layout.owned + 1], itself.indices
-        terms = [(itself.indptr, itself.indices) * 2]
+        terms: list[tuple[Array, ...]] = [(itself.indptr, itself.indices) * 2]
         for test, trial in products:
             members = itself if trial is None else trial
             terms.append((*(owned if test is None else test.transposed[:2]), members.indptr, members.indices))

@@ -47,7 +47,8 @@ class Rows:
         self._parameters = [("const double", f"D{k}") for k in range(len(tables))]
         self._weights = {channel: f"W{k}" for k, channel in enumerate(stencils)}
         self._parameters += [("const double", name) for name in self._weights.values()]
-        self._stencils, self._graphs = stencils, {}
+        self._stencils = stencils
+        self._graphs: dict[Graph, int] = {}
         self.products: list[Product] = []
         body = [line for k, table in enumerate(tables) for line in self._table(f"D{k}", table)]
         self._stencils = {}
@@ -76,8 +77,10 @@ class Rows:
             rows = {"indptr": pattern.owned.indptr, "columns": pattern.owned.indices, "split": pattern.split}
             self._compiled(0, owned, arrays | rows | {"own": own, "other": other})
         sent = np.empty(len(pattern.ghost.indices) * block)
-        rows = {"indptr": pattern.ghost.indptr, "columns": pattern.ghost.indices, "split": None}
-        self._compiled(owned, owned + len(pattern.ghost), arrays | rows | {"own": np.empty(0), "other": sent})
+        rows = {"indptr": pattern.ghost.indptr, "columns": pattern.ghost.indices}
+        self._compiled(
+            owned, owned + len(pattern.ghost), arrays | rows | {"split": None, "own": np.empty(0), "other": sent}
+        )
         pattern.add_ghost_rows(matrix, sent)
 
     def diagonal(self, values: list[Array], stencils: dict[Channel, Stencil]) -> Array:

@@ -62,4 +62,4 @@ def _check_period(comm: Comm, body: Body, lo: Array) -> None:
         "{point} lies a whole period or more from the first points, so it is a duplicate or an image. "
         "Leave out the points of one side."
     )
-    refuse_points(comm, beyond.any(axis=1), body.numbers, body.points, message)
+    refuse_points(comm, np.asarray(beyond.any(axis=1)), body.numbers, body.points, message)

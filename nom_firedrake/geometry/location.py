@@ -64,7 +64,7 @@ def locate(geometry: Geometry, queries: Array, tolerance: float) -> Located:
 
     offsets = geometry.wrap(arrived[:, None] - geometry.x[nodes])
     hidden = _hidden(geometry, nodes, offsets)
-    linear = ~hidden.any(axis=1) & (geometry.cells is not None)
+    linear: Array = ~np.asarray(hidden.any(axis=1)) & (geometry.cells is not None)
     seen = np.where(hidden & ~hidden.all(axis=1, keepdims=True), 0, np.maximum(shares, 1e-12))
     shares = np.where(linear[:, None], shares, seen / seen.sum(axis=1, keepdims=True))
     best = _least(query, route.reply(miss), len(queries))

@@ -12,7 +12,7 @@ class NotFiredrakes:
 
     if not TYPE_CHECKING:  # or mypy would accept every misspelt attribute
 
-        def __getattr__(self, name):  # noqa: ANN001
+        def __getattr__(self, name: str) -> None:
             raise AttributeError(
                 f"nom_firedrake's {type(self).__name__} has no attribute {name!r}. On a cloud, call nom.FunctionSpace, "
                 "nom.Function, nom.DirichletBC, nom.assemble, nom.solve and so on, not Firedrake's own; "

@@ -35,7 +35,7 @@ def require_finite(V: Space, values: Array, what: str) -> None:
     """Raise on every rank, naming a point, unless all values are finite."""
     if np.isfinite(V.comm.allreduce(float(np.vdot(values, values)))):
         return
-    bad = ~(np.abs(values) < 1e150).reshape(-1, V._width).all(axis=1)
+    bad = np.sum(~(np.abs(values) < 1e150).reshape(-1, V._width), axis=1) > 0
     try:
         V._geometry.refuse(bad, f"{what} is NaN or infinite at {{point}}.")
     except ValueError as error:

@@ -1,4 +1,4 @@
-"""The three ways of tying an evolution to a PETSc TS: implicitly, by its right-hand side, and by central differences."""
+"""Ties an evolution to a PETSc TS: implicitly, by its right-hand side, or by central differences."""
 
 from typing import Any
 

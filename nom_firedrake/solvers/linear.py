@@ -47,7 +47,7 @@ class LinearSystem:
         if ksp.getPC().getType() not in (*FACTORS, "none", "jacobi"):
             near = modes.given_modes(V, self._near_null) or modes.rigid_modes(V)
 
-        def within(columns: list[int]) -> tuple[Any, Any]:
+        def within(columns: list[int]) -> tuple[Any, ...]:
             inside = [m for m in self._null if not anywhere(V.comm, np.delete(m, columns, axis=1).any())]
             return tuple(modes.petsc_nullspace(V.comm, [m[:, columns] for m in some]) for some in (inside, near))
 

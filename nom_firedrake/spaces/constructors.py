@@ -95,7 +95,7 @@ def TensorFunctionSpace(
 
 
 def _shaped(scalars: Space, shape: tuple[Any, ...]) -> Space:
-    if not all(isinstance(extent, Integral) and extent > 0 for extent in shape):
+    if not all(isinstance(extent, int | np.integer) and extent > 0 for extent in shape):
         raise ValueError(f"A space's extents must be whole numbers from 1 up, not {shape}.")
     return scalars._with_shape(tuple(map(int, shape)))
 

@@ -1,0 +1,6 @@
+from nom_firedrake.runtime.parallel import Array
+
+def union(products: list[tuple[Array, ...]], begin: int, end: int, key: Array) -> tuple[Array, Array]: ...
+def expand(
+    first: Array, last: Array, columns: Array, numbers: Array, height: int, width: int, indptr: Array, indices: Array
+) -> None: ...
