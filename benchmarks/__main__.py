@@ -1,4 +1,4 @@
-"""Prints the tables of docs/performance.md: `scripts/run -m benchmarks [--write] [PART ...]`."""
+"""Prints the measured tables of the docs: `scripts/run -m benchmarks [--write] [PART ...]`."""
 
 import importlib
 import json
@@ -10,12 +10,12 @@ from pathlib import Path
 # Kept from before MPI starts, whose variables would confuse the launcher of the parallel runs.
 os.environ["NOM_BENCHMARK_ENVIRONMENT"] = json.dumps(dict(os.environ))
 
-PARTS = ("operators", "assembly", "solves", "explicit", "scaling", "ranks")
-PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
+PARTS = ("operators", "assembly", "solves", "explicit", "scaling", "ranks", "penalties")
+DOCS = Path(__file__).parents[1] / "docs"
 
 
 def main(words: list[str]) -> None:
-    """Run the named parts, or all; with --write, put their tables in the page."""
+    """Run the named parts, or all; with --write, put their tables in the docs."""
     for part in [word for word in words if not word.startswith("-")] or PARTS:
         module = importlib.import_module(f"benchmarks.{part}")
         header = getattr(module, "HEADER", ("Work", "Ours", "Peer", "Ratio", "Target"))
@@ -26,10 +26,9 @@ def main(words: list[str]) -> None:
             print(lines[-1], flush=True)
         print()
         if "--write" in words:
-            table = "\n".join(lines)
-            PAGE.write_text(
-                re.sub(rf"(<!-- {part} -->\n).*?(<!-- end -->)", rf"\g<1>{table}\n\2", PAGE.read_text(), flags=re.S)
-            )
+            page, table = DOCS / getattr(module, "PAGE", "performance.md"), "\n".join(lines)
+            marked = re.compile(rf"(<!-- {part} -->\n).*?(<!-- end -->)", re.S)
+            page.write_text(marked.sub(rf"\g<1>{table}\n\2", page.read_text()))
 
 
 if __name__ == "__main__":
