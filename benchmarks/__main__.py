@@ -1,4 +1,4 @@
-"""Prints the measured tables of the docs: `scripts/run -m benchmarks [--write] [PART ...]`."""
+"""Prints the measured tables of the docs: `scripts/run -m benchmarks [write] [PART ...]`."""
 
 import importlib
 import json
@@ -15,8 +15,8 @@ DOCS = Path(__file__).parents[1] / "docs"
 
 
 def main(words: list[str]) -> None:
-    """Run the named parts, or all; with --write, put their tables in the docs."""
-    for part in [word for word in words if not word.startswith("-")] or PARTS:
+    """Run the named parts, or all; with `write`, put their tables in the docs."""
+    for part in [word for word in words if word != "write"] or PARTS:
         module = importlib.import_module(f"benchmarks.{part}")
         header = getattr(module, "HEADER", ("Work", "Ours", "Peer", "Ratio", "Target"))
         lines = [f"| {' | '.join(header)} |", "|---" * len(header) + "|"]
@@ -25,7 +25,7 @@ def main(words: list[str]) -> None:
             lines.append(f"| {' | '.join(row)} |")
             print(lines[-1], flush=True)
         print()
-        if "--write" in words:
+        if "write" in words:
             page, table = DOCS / getattr(module, "PAGE", "performance.md"), "\n".join(lines)
             marked = re.compile(rf"(<!-- {part} -->\n).*?(<!-- end -->)", re.S)
             page.write_text(marked.sub(rf"\g<1>{table}\n\2", page.read_text()))

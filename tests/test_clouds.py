@@ -102,3 +102,12 @@ def test_periodic_problems_converge(make):
         errors.append(relative(exact, u))
         assert u.at((0.999, 1.25)) == pytest.approx(0, abs=0.1)
     assert errors[1] < min(0.02, errors[0] / 3.3)
+
+
+def test_a_sheared_periodic_mesh_keeps_its_period_or_is_refused():
+    meshes = PeriodicUnitSquareMesh(8, 8, direction="x"), PeriodicUnitSquareMesh(8, 8)
+    for mesh in meshes:
+        mesh.coordinates.dat.data[:, 0] += 0.3 * mesh.coordinates.dat.data_ro[:, 1]
+    assert nom.PointCloud.from_mesh(meshes[0]).volumes.sum() == pytest.approx(1)
+    with pytest.raises(ValueError, match="seams"):
+        nom.PointCloud.from_mesh(meshes[1])

@@ -241,3 +241,29 @@ def test_the_command_line_reaches_the_solvers_and_the_log(mpi):
     output = mpi(1, source, "-snes_monitor", "-ksp_type", "cg", "-pc_type", "gamg", "-ksp_view", "-log_view")
     for text in ("SNES Function norm", "type: cg", "type: gamg", "NOMSupports", "NOMCorrection", "NOMAssembleMatrix"):
         assert text in output
+
+
+@pytest.mark.parametrize("parameters", [{}, {"pc_type": "lu"}, {"mat_type": "matfree", "pmat_type": "aij"}])
+def test_a_preconditioning_form_does_not_change_the_solution(cloud, parameters):
+    V = nom.FunctionSpace(cloud)
+    u, v, w = TrialFunction(V), TestFunction(V), nom.Function(V)
+    Jp = 3 * laplace(u, v) + u * v * dx
+    nom.solve(laplace(u, v) + 2 * u * v * dx == 4 * v * dx, w, Jp=Jp, solver_parameters=parameters)
+    assert w.values == pytest.approx(2)
+
+
+def test_the_lowest_eigenvalue_of_a_problem_that_is_not_symmetric(cloud):
+    V = nom.VectorFunctionSpace(cloud)
+    u, v = TrialFunction(V), TestFunction(V)
+    solver = nom.LinearEigensolver(
+        nom.LinearEigenproblem(laplace(u, v) + (400 * u[1] * v[0] + 100 * u[0] * v[1]) * dx), 2
+    )
+    solver.solve()
+    assert [solver.eigenvalue(i) for i in range(2)] == pytest.approx([-200, np.pi**2 - 200], abs=0.2)
+
+
+def test_all_eigenvalues_in_an_interval(cloud):
+    V = nom.FunctionSpace(cloud)
+    problem = nom.LinearEigenproblem(laplace(TrialFunction(V), TestFunction(V)))
+    solver = nom.LinearEigensolver(problem, 1, solver_parameters={"eps_interval": "5,25"})
+    assert [solver.eigenvalue(i) / np.pi**2 for i in range(solver.solve())] == pytest.approx([1, 1, 2], rel=0.03)

@@ -137,11 +137,13 @@ def test_a_run_that_blows_up_stops():
 
 def test_a_mixed_system_with_an_algebraic_field():
     V, t = nom.FunctionSpace(jittered(4)), Constant(0)
-    w = nom.Function(V * V).assign(1)
+    w = nom.Function(V * V).assign((1, 0))
     (a, b), (p, q) = split(w), TestFunctions(V * V)
     F = ((split(nom.Dt(w))[0] + b) * p + (b - a) * q) * dx
     nom.TimeStepper(F, w, t, 0.01).solve(1)
     assert w.values == pytest.approx(np.exp(-1), rel=1e-4)
+    with pytest.warns(UserWarning, match="starts right"):
+        nom.TimeStepper(F, w, t, 0.01, solver_parameters={"ts_type": "cn"})
     with pytest.raises(ValueError, match="no mass"):
         nom.TimeStepper(F, w, t, solver_parameters={"ts_type": "rk"})
 
@@ -150,3 +152,48 @@ def test_options_come_from_the_command_line(mpi):
     source = "from test_time import Forced; Forced(2, 0.25).error(); Forced(2, 0.25).error()"
     output = mpi(1, source, "-ts_type", "central", "-ts_monitor", "-ts_time_step", "0.125")
     assert output.count("8 TS dt 0.125 time 1.") == 2
+
+
+def test_the_default_is_of_second_order_when_the_mass_depends_on_the_solution():
+    V, errors = nom.FunctionSpace(jittered(4)), []
+    for dt in (0.02, 0.01):
+        u = nom.Function(V).assign(1)
+        nom.TimeStepper((u * nom.Dt(u) - 1) * TestFunction(V) * dx, u, Constant(0), dt).solve(1)
+        errors.append(abs(u.values[0] - np.sqrt(3)))
+    assert errors[0] / errors[1] == pytest.approx(4, rel=0.15)
+
+
+def test_methods_that_make_waves_grow_are_refused_and_others_get_a_step_that_suits():
+    V = nom.FunctionSpace(nom.PointCloud(np.arange(40) / 40, period=1))
+    u, v = nom.Function(V), TestFunction(V)
+    advection, wave = (nom.Dt(u) + u.dx(0)) * v * dx, nom.Dt(u, 2) * v * dx + laplace(u, v)
+    for F in (advection, wave):
+        for ts_type in ("euler", "ssp"):
+            with pytest.raises(ValueError, match="waves grow"):
+                nom.TimeStepper(F, u, Constant(0), solver_parameters={"ts_type": ts_type})
+            with pytest.raises(ConvergenceError, match="blow up"):
+                nom.TimeStepper(F, u, Constant(0), 0.02, solver_parameters={"ts_type": ts_type}).solve(50)
+        u.values = np.random.default_rng(0).random(40)
+        nom.Dt(u).zero()
+        nom.TimeStepper(F, u, Constant(0), solver_parameters={"ts_type": "rk"}).solve(20)
+        assert np.abs(u.values).max() < 1.5
+
+
+@pytest.mark.parametrize("ts_type", ["alpha2", "central"])
+def test_a_boundary_value_that_the_callback_moves_has_a_velocity(ts_type):
+    V, g = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(10))), Constant(0)
+    u, v = nom.Function(V), TestFunction(V)
+    nom.Dt(u).assign(1)  # a rigid motion, which the viscosity does not resist
+    F = nom.Dt(u, 2) * v * dx + laplace(u + nom.Dt(u), v)
+    stepper = nom.TimeStepper(F, u, Constant(0), 1e-3, nom.DirichletBC(V, g, 1), solver_parameters={"ts_type": ts_type})
+    stepper.solve(0.2, lambda t: g.assign(t + 1e-3))
+    assert u.values == pytest.approx(0.2, abs=2e-3)
+
+
+def test_collocation_warns_of_waves_and_of_jumps():
+    V = nom.FunctionSpace(jittered(6), 2, scheme="collocation")
+    u, v, x = nom.Function(V), TestFunction(V), SpatialCoordinate(V.mesh())
+    with pytest.warns(UserWarning, match="waves can grow"):
+        nom.TimeStepper(nom.Dt(u, 2) * v * dx + laplace(u, v), u, Constant(0), 0.1)
+    with pytest.warns(UserWarning, match="jump"):
+        nom.assemble(conditional(x[0] < 0.5, 1, 10) * inner(grad(u), grad(v)) * dx)

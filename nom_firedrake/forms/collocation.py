@@ -1,5 +1,6 @@
 """Integration by parts, which moves every derivative off the test function."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,12 @@ def by_parts(integrand: Any, v: Any, everywhere: bool) -> tuple[Any, Any]:
         unit = np.zeros(shape)
         unit[index] = 1
         flux = _Substitute(v, ufl.zero(*v.ufl_shape), ufl.as_tensor(unit.tolist()))(integrand)
+        if extract_type(flux, ufl.classes.Conditional) and cloud.comm.rank == 0:
+            warnings.warn(
+                "Collocation differentiates the flux, and cannot see a jump in a conditional there. "
+                'Unless the flux is smooth, use scheme="consistent".',
+                stacklevel=2,
+            )
         test = v[index[:-1]] if v.ufl_shape else v
         if ufl.domain.extract_domains(flux):
             volume -= flux.dx(index[-1]) * test

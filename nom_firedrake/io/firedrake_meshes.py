@@ -12,7 +12,7 @@ from nom_firedrake.geometry.cells import simplices
 from nom_firedrake.geometry.checks import bounding_box
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.runtime.errors import UnsupportedError
-from nom_firedrake.runtime.parallel import Array, Route, combine
+from nom_firedrake.runtime.parallel import Array, Route, anywhere, combine
 from nom_firedrake.runtime.progress import stage
 
 # Firedrake numbers the nodes of a box as a tensor product, and VTK round each face.
@@ -78,14 +78,18 @@ def _facets(mesh: Any, V: Any, number: int) -> Array:
 
 
 def _period(mesh: Any, x: Array, nodes: Array) -> Array | None:
-    """The jumps in a periodic mesh's discontinuous coordinates. Moves x to one side of each seam."""
+    """The jumps in a periodic mesh's discontinuous coordinates. Moves x into one period."""
     broken = firedrake.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced")
     corners = firedrake.Function(broken).interpolate(mesh.coordinates).dat.data_ro_with_halos.reshape(-1, x.shape[1])
     corners = corners[broken.cell_node_map().values]
     lo, hi = bounding_box(mesh.comm, corners.reshape(-1, x.shape[1]))
-    jumps = combine(mesh.comm, np.abs(corners - x[nodes]).max(axis=(0, 1), initial=0), MPI.MAX)
-    period = np.where(jumps > (hi - lo) / 2, hi - lo, 0)
-    x -= period * (x > hi - 1e-9 * (hi - lo))
+    jumps = np.abs(corners - x[nodes])
+    period = combine(mesh.comm, jumps.max(axis=(0, 1), initial=0), MPI.MAX)
+    rounding = 1e-9 * (hi - lo)
+    period[period < rounding] = 0
+    if anywhere(mesh.comm, np.any((jumps > rounding) & (jumps < period - rounding))):
+        raise UnsupportedError("This mesh's seams do not run across the axes. Make it periodic along x, y or z only.")
+    x -= period * np.floor((x - lo + 10 * rounding) / np.where(period > 0, period, np.inf))
     return period if period.any() else None
 
 

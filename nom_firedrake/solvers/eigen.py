@@ -72,13 +72,15 @@ class LinearEigensolver:
         steered = any(key.startswith(tuple(f"eps_{word}" for word in _WHICH)) for key in options.parameters)
         inverts = options.get("eps_type", "krylovschur") in ("krylovschur", "arnoldi", "lanczos", "subspace", "power")
         self._lowest = not steered
+        if options.get("eps_interval") is not None:
+            options.defaults(st_type="sinvert", st_ksp_type="preonly", st_pc_type="cholesky", st_mat_mumps_icntl_13=1)
         if inverts and (not steered or options.get("eps_target") is not None):
             options.defaults(st_type="sinvert")
         if options.get("st_pc_type", "lu") in FACTORS and inverts:
             use_factorisation(options, False, "st_")
         options.defaults(eps_tol=1e-10)
         self.es = SLEPc.EPS().create(self._comm)
-        options.set_from_options(self.es)
+        self._is_new = True
         self._order: list[int] = []
 
     def solve(self) -> int:
@@ -89,12 +91,16 @@ class LinearEigensolver:
             A, M = self._matrix(self._problem.A, True), self._matrix(self._problem.M, False)
             symmetric = _is_symmetric(A) and _is_symmetric(M) and M.getDiagonal().min()[1] >= 0
             self.es.setOperators(A, M)
-            if not any("hermitian" in key or "indefinite" in key for key in self._options.parameters):
+            if self._is_new or not any("hermitian" in key or "indefinite" in key for key in self._options.parameters):
                 self.es.setProblemType(SLEPc.EPS.ProblemType.GHEP if symmetric else SLEPc.EPS.ProblemType.GNHEP)
+            if self._is_new:  # only now, since SLEPc crashes on eps_interval with no operators
+                self._is_new = False
+                self.es.setOptionsPrefix(self._options.options_prefix)
+                self.es.setFromOptions()
             if not self._lowest:
                 self._order = list(range(self._run(self.n_evals)))
             elif self.es.getST().getType() == "sinvert":
-                self._solve_lowest(A, M, symmetric and PETSc.Sys.hasExternalPackage("mumps"))
+                self._solve_lowest(A, M, symmetric)
             else:
                 self.es.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
                 self._order = self._ascending(self._run(self.n_evals))
@@ -149,13 +155,18 @@ class LinearEigensolver:
         totals = combine(self._comm, [np.abs(stiffness).sum(), np.abs(mass).sum()])
         tiny = 1e-9 * totals[0] / totals[1] if totals.all() else 1.0  # clear of a zero eigenvalue, in any units
         # Constraints, as in a saddle point, add negative pivots that are no eigenvalues.
-        can_count = symmetric and not anywhere(self._comm, np.any((mass == 0) & (stiffness <= 0)))
-        shift = -tiny
-        if can_count:
-            while _count_below(A, M, shift) and shift > -1e24 * tiny:
-                shift *= 8
-        elif not symmetric and self._comm.allreduce(bool(np.all(mass > 0)), MPI.LAND):
+        definite = not anywhere(self._comm, np.any((mass < 0) | ((mass == 0) & (stiffness <= 0))))
+        definite = definite and PETSc.Sys.hasExternalPackage("mumps") and _is_symmetric(M)
+        can_count, shift = symmetric and definite, -tiny
+        if self._problem._space._fields()[0][0].scheme == "collocation":
             shift += self._least_potential()
+        elif definite:
+            # No eigenvalue's real part lies under the spectrum of the symmetric part.
+            part = A.transpose(PETSc.Mat())
+            part.axpy(1.0, A)
+            part.scale(0.5)
+            while _count_below(part, M, shift) and shift > -1e24 * tiny:
+                shift *= 8
         self.es.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
         self.es.setTarget(shift)
         self.es.getST().setShift(shift)

@@ -1,5 +1,7 @@
 """A residual in u and its time derivatives, in the shapes that PETSc's integrators ask for."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -45,6 +47,7 @@ class Evolution:
         self.order = len(self.states) - 1
         self.constraints = Constraints(self.space, bcs)
         self._moving = any(t in _constants(bc.function_arg) for bc in self.constraints.bcs)
+        self._drift: Any = 0.0
         self._scratch = np.zeros_like(u._array)
 
     def set(self, time: float, dt: float, *values: Array) -> None:
@@ -55,10 +58,19 @@ class Evolution:
         if self.constraints.bcs:
             # Differences look ahead only, since a boundary value need not be defined before the start.
             g = [self._boundary_values(time + k * delta) for k in range(3 if self._moving else 1)] * 3
-            rates = g[0], (4 * (g[1] - g[0]) - (g[2] - g[0])) / (2 * delta), (g[2] - 2 * g[1] + g[0]) / delta**2
+            velocity = (4 * (g[1] - g[0]) - (g[2] - g[0])) / (2 * delta) + self._drift
+            rates = g[0], velocity, (g[2] - 2 * g[1] + g[0]) / delta**2
             for state, rate in zip(self.states, rates, strict=False):
                 state._array.reshape(-1)[fixed] = rate
         self.t.assign(time)
+
+    @contextmanager
+    def between_steps(self, dt: float) -> Iterator[None]:
+        """Take what the block changes in the boundary values as their velocity over the next step."""
+        time = float(self.t)
+        before = self._boundary_values(time)
+        yield
+        self._drift = (self._boundary_values(time) - before) / dt
 
     def _boundary_values(self, time: float) -> Array:
         self.t.assign(time)
@@ -96,9 +108,23 @@ class Evolution:
         return Watch(assembler(self.F).plan.vocabulary)
 
     @cached_property
+    def _mass_plan(self) -> Plan:
+        return Plan(self.tangent(self.order))
+
+    @property
+    def has_algebraic_field(self) -> bool:
+        """Whether some equation holds no highest time derivative."""
+        return len({test.component for group in self._mass_plan.groups for test, _ in group.terms}) < self.space._width
+
+    @property
+    def has_varying_mass(self) -> bool:
+        """Whether the mass depends on the time or on the solution."""
+        vocabulary = self._mass_plan.vocabulary
+        return self.t in vocabulary.constants or any(f is state for f in vocabulary.functions for state in self.states)
+
+    @cached_property
     def _mass(self) -> tuple[Any, Watch]:
-        form = self.tangent(self.order)
-        plan = Plan(form)
+        form, plan = self.tangent(self.order), self._mass_plan
         diagonal = all(
             group.domain.bonds is None and test.channel.degree == trial.channel.degree == VALUE and test[1] == trial[1]
             for group in plan.groups
@@ -125,15 +151,6 @@ class Evolution:
             self._reciprocal = 1 / mass
         return self._reciprocal
 
-    def stable_step(self) -> float:
-        """The longest stable step of central differences, or for a first-order problem of Euler's method."""
-        stiffness = self._spectral_radius(0)
-        if self.order == 1:
-            return 2 / stiffness if stiffness else np.inf
-        # The damping acts on the velocity of the last half step.
-        damping = self._spectral_radius(1)
-        return 4 / (damping + np.sqrt(damping**2 + 4 * stiffness)) if stiffness or damping else np.inf
-
     @cached_property
     def _tangent_actions(self) -> dict[int, Action]:
         coefficients, actions = self.F.coefficients(), {}
@@ -144,8 +161,8 @@ class Evolution:
             warn_if_unstable(Plan(self.tangent(0)))
         return actions
 
-    def _spectral_radius(self, k: int) -> float:
-        """The largest eigenvalue of F's derivative by state k over the mass, without a matrix."""
+    def eigenvalue(self, k: int) -> complex:
+        """The eigenvalue of greatest modulus of F's derivative by state k over the mass, without a matrix."""
         if k not in self._tangent_actions:
             return 0.0
         V, start = self.space, self.constraints.zero(modes.noise(self.space, 0))
@@ -170,7 +187,7 @@ class Evolution:
             raise firedrake.ConvergenceError(
                 "The estimate of the stable step did not converge. Use an implicit integrator."
             )
-        return float(abs(eps.getEigenvalue(0)) * scale)
+        return complex(eps.getEigenvalue(0)) * scale
 
 
 def _constants(value: Any) -> list[Any]:

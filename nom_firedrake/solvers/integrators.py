@@ -1,5 +1,6 @@
 """Ties an evolution to a PETSc TS: implicitly, by its right-hand side, or by central differences."""
 
+from math import factorial
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,8 @@ from nom_firedrake.solvers.linear import LinearSystem
 from nom_firedrake.solvers.options import Options
 from nom_firedrake.spaces.function import vector_over
 
-#: How far along the negative real axis each Runge-Kutta method is stable, over Euler's 2.
-_REACH = {"1fe": 1.0, "2a": 1.0, "2b": 1.0, "3": 1.256, "3bs": 1.256, "4": 1.392}
+#: The explicit methods whose stability function is the exponential's Taylor polynomial, with its degree.
+_DEGREES = {"euler": 1, "1fe": 1, "2a": 2, "2b": 2, "3": 3, "3bs": 3, "4": 4}
 
 
 class Integrator:
@@ -34,9 +35,13 @@ class Integrator:
         """Hand PETSc the callbacks, and read the options."""
         raise NotImplementedError
 
-    def step_limit(self, stable: float) -> float:
-        """The step beyond which the method surely blows up, from that of central differences or of Euler's method."""
+    def stable_step(self) -> float:
+        """The longest step that the fastest mode of the present state allows."""
         return np.inf
+
+    def blows_up(self, dt: float, steps: int) -> bool:
+        """Whether so many steps surely would, by the fastest mode as it was last found."""
+        return False
 
     def load(self) -> None:
         """Copy the functions to PETSc, which restarts a multistep method if it sees its vector change. Collective."""
@@ -107,6 +112,8 @@ class Implicit(Integrator):
 class RungeKutta(Integrator):
     """PETSc's explicit methods, on u or on u and its velocity end to end."""
 
+    _rate: Any = None  # of the fastest mode
+
     def configure(self, options: Options) -> None:
         self.vectors = [
             PETSc.Vec().createWithArray(self._arrays.reshape(-1), (self._arrays.size, None), 1, self.ts.comm)
@@ -116,11 +123,34 @@ class RungeKutta(Integrator):
         options.set_from_options(self.ts)
         self._adapts = options.get("ts_adapt_type") != "none"
 
-    def step_limit(self, stable: float) -> float:
-        name = {"euler": "1fe"}.get(self.ts.getType()) or (self.ts.getType() == "rk" and self.ts.getRKType())
-        if self._adapts or name not in _REACH:
+    def _degree(self) -> int | None:
+        return _DEGREES.get(self.ts.getRKType() if self.ts.getType() == "rk" else self.ts.getType())
+
+    def _gain(self, dt: Any) -> Any:
+        """How much more than it should the fastest mode grows in a step. Other methods reach at least as far."""
+        degree = self._degree() or (2 if self.ts.getType() == "ssp" else 3)
+        z = self._rate * dt
+        return np.abs(sum(z**k / factorial(k) for k in range(degree + 1))) / np.exp(np.maximum(np.real(z), 0))
+
+    def stable_step(self) -> float:
+        self._rate = -self.evolution.eigenvalue(0)
+        if self.evolution.order == 2:
+            damping = abs(self.evolution.eigenvalue(1)) / 2
+            self._rate = -damping - np.sqrt(complex(damping**2 - abs(self._rate)))
+        if not self._rate:
             return np.inf
-        return stable * (_REACH[name] if self.evolution.order == 1 else np.sqrt(2))
+        steps = np.linspace(0, 3, 601) / abs(self._rate)
+        limit = steps[np.argmax(np.append(self._gain(steps[1:]) > 1 + 1e-12, True))]
+        return limit if limit > steps[10] else 0.0
+
+    def blows_up(self, dt: float, steps: int) -> bool:
+        if self._adapts:
+            return False
+        if self._rate is None:
+            self.stable_step()
+        # A method with more stages may reach further, but SSP's default has no more hold on an oscillation.
+        oscillates = self.ts.getType() == "ssp" and abs(np.real(self._rate)) < 0.01 * abs(self._rate)
+        return bool((self._degree() or oscillates) and steps * np.log(self._gain(dt) + 1e-300) > np.log(100))
 
     def _slope(self, ts: PETSc.TS, time: float, y: PETSc.Vec, slope: PETSc.Vec) -> None:
         states = y.array_r.reshape(self._arrays.shape)
@@ -130,6 +160,8 @@ class RungeKutta(Integrator):
 
 class Central(Integrator):
     """Central differences in their velocity form, which works on the functions themselves."""
+
+    _limit: float | None = None
 
     def configure(self, options: Options) -> None:
         if self.evolution.order != 2:
@@ -145,8 +177,14 @@ class Central(Integrator):
             options.set_from_options(self.ts)
         self.ts.setPythonContext(_Stepping(self.guard.wrap(self._advance, diagnosis.ignore)))
 
-    def step_limit(self, stable: float) -> float:
-        return stable
+    def stable_step(self) -> float:
+        stiffness, damping = (abs(self.evolution.eigenvalue(k)) for k in range(2))
+        # The damping acts on the velocity of the last half step.
+        self._limit = 4 / (damping + np.sqrt(damping**2 + 4 * stiffness)) if stiffness or damping else np.inf
+        return self._limit
+
+    def blows_up(self, dt: float, steps: int) -> bool:
+        return dt > 1.02 * (self._limit or self.stable_step())
 
     def load(self) -> None:
         """Work out the acceleration again if the user has changed anything that it depends on."""

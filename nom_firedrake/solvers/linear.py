@@ -37,7 +37,9 @@ class LinearSystem:
             raise ValueError(f"pc_type {options.get('pc_type')} needs a matrix. Use jacobi, or add pmat_type aij.")
         self._null, self._left_null = modes.given_modes(V, nullspace), modes.given_modes(V, transpose_nullspace)
         self._near_null = near_nullspace
-        self._may_fall_back = choose_linear_solver(options, self.P.plan, bool(self._null), self.P.matrix_free)
+        self._may_fall_back = choose_linear_solver(
+            options, self.P.plan, bool(self._null), self.P.matrix_free, Jp is None
+        )
         self._unchecked = True
 
     def configure(self, ksp: PETSc.KSP) -> None:
@@ -90,6 +92,8 @@ class LinearSystem:
         """After a solve, raise if the factors of a new operator are those of a singular one."""
         exact = ksp.getPC().getType() in FACTORS and self.P is self.A and not self._null
         if self._unchecked and exact and ksp.getConvergedReason() > 0 and diagnosis.factors_fail(self.A, ksp.getPC()):
+            if ksp.getPC().getType() == "cholesky" and not diagnosis.is_symmetric(self.A):
+                raise ConvergenceError("The matrix is not symmetric, so pc_type cholesky does not suit it. Use lu.")
             raise ConvergenceError(diagnosis.SINGULAR)
         self._unchecked = False
 
@@ -105,7 +109,7 @@ class LinearSystem:
             return False
         self._may_fall_back = False
         self._options.parameters["pc_type"] = "lu"
-        self._options.defaults(ksp_type="preonly")
+        self._options.defaults(ksp_type="preonly" if self.P is self.A else "gmres")
         use_factorisation(self._options, bool(self._null))
         with self._options.inserted_options():
             ksp.setFromOptions()

@@ -56,8 +56,11 @@ def use_factorisation(options: Options, singular: bool, prefix: str = "") -> Non
             options.defaults(**{f"{prefix}mat_mumps_icntl_24": 1, f"{prefix}mat_mumps_cntl_3": 1e-11})
 
 
-def choose_linear_solver(options: Options, plan: Plan, singular: bool, matrix_free: bool) -> bool:
-    """Fill in the linear solver, and say whether that is multigrid of our choosing."""
+def choose_linear_solver(options: Options, plan: Plan, singular: bool, matrix_free: bool, exact: bool) -> bool:
+    """Fill in the linear solver, and say whether that is multigrid of our choosing.
+
+    `exact` says whether the preconditioner is made from the operator itself, so that its factors solve the problem.
+    """
     V = plan.spaces[0]
     chosen = False
     if matrix_free:
@@ -68,7 +71,7 @@ def choose_linear_solver(options: Options, plan: Plan, singular: bool, matrix_fr
         chosen = suits and V.dim() > _SMALL[V._geometry.dim] and options.get("ksp_type") is None
         options.defaults(pc_type="gamg" if chosen else "lu")
     if options.get("pc_type") in FACTORS:
-        options.defaults(ksp_type="preonly")
+        options.defaults(ksp_type="preonly" if exact else "gmres")
         use_factorisation(options, singular)
     if options.get("ksp_type") != "preonly":
         options.defaults(ksp_rtol=1e-10)

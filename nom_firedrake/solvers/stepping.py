@@ -16,6 +16,7 @@ from nom_firedrake.runtime.progress import on_terminal, progress_bar
 from nom_firedrake.solvers import diagnosis
 from nom_firedrake.solvers.evolution import Evolution
 from nom_firedrake.solvers.integrators import Implicit, integrator_for
+from nom_firedrake.solvers.methods import choose_method
 from nom_firedrake.solvers.options import Options
 from nom_firedrake.spaces.function import Function
 
@@ -50,26 +51,28 @@ class TimeStepper:
     ) -> None:
         self._evolution = evolution = Evolution(F, u, t, bcs)
         self._options = options = Options(solver_parameters, options_prefix)
-        options.defaults(ts_type="cn" if evolution.order == 1 else "alpha2", ts_adapt_type="none")
+        choose_method(evolution, options)
         self._guard, self.ts = diagnosis.Guard(), PETSc.TS().create(u.comm)
         self.ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
         self.ts.setErrorIfStepFails(False)
         self._integrator = integrator_for(options.get("ts_type"))(evolution, self.ts, self._guard, breaker)
         self._integrator.configure(options)
         self.ts.setPostStep(self._guard.wrap(self._after_step, _stop))
-        self._stable: float | None = None
         dt = options.get("ts_time_step", options.get("ts_dt", dt))
         if dt is None and not self._integrator.is_explicit:
             raise ValueError("An implicit integrator needs a step. Give dt.")
         self.dt = _SAFETY * self.stable_step() if dt is None else float(dt)
+        if dt is None and not self.dt:
+            raise ValueError(
+                f"ts_type {self.ts.getType()} makes this problem's waves grow at any step. Use rk or central."
+            )
         if not 0 < self.dt < np.inf:
             raise ValueError(f"The step must be positive and finite, not {self.dt}. Give dt.")
 
     def stable_step(self) -> float:
-        """The longest step at which central differences, or for a first-order problem Euler's method, is stable now."""
+        """The longest step at which the integrator is stable about the present state; infinite if it is implicit."""
         self._evolution.set(float(self._evolution.t), 1.0)
-        self._stable = self._evolution.stable_step()
-        return self._stable
+        return self._integrator.stable_step()
 
     def solve(self, end: float, callback: Callable[[float], Any] | None = None) -> None:
         """Step to the time `end`, in equal steps of at most `dt` unless they adapt.
@@ -85,11 +88,11 @@ class TimeStepper:
         PETSc.garbage_cleanup(evolution.space.comm)
         evolution.set(start, self.dt)
         if callback is not None and ts.getStepNumber() == 0:
-            with together(evolution.space.comm):
+            with evolution.between_steps(self.dt), together(evolution.space.comm):
                 callback(start)
         if steps <= 0:
             return
-        self._require_stable((end - start) / steps)
+        self._require_stable((end - start) / steps, steps)
         ts.setTime(start)
         ts.setTimeStep((end - start) / steps)
         ts.setMaxTime(end - 1e-6 * ts.getTimeStep() * (ts.getType() == "python"))
@@ -125,14 +128,14 @@ class TimeStepper:
         if state["step"] and self.ts.getType() == "python":
             self._evolution.forces_watch.changed()  # the stored acceleration is the one that the run would go on with
 
-    def _require_stable(self, dt: float) -> None:
-        if self._integrator.step_limit(1.0) == np.inf:
+    def _require_stable(self, dt: float, steps: int) -> None:
+        if not self._integrator.blows_up(dt, steps):
             return
-        limit = self._integrator.step_limit(self._stable or self.stable_step())
-        if dt > 1.02 * limit and dt > 1.02 * (limit := self._integrator.step_limit(self.stable_step())):
+        limit = self.stable_step()  # afresh, since the problem may have softened
+        if self._integrator.blows_up(dt, steps):
             raise ConvergenceError(
-                f"The run would blow up: the step {dt:.4g} is over the stable {limit:.4g}. "
-                "Use a smaller dt, leave it out to have it estimated, or use an implicit integrator."
+                f"The run would blow up: the step {dt:.4g} is over the stable {limit:.4g}. Use a smaller dt, leave it "
+                "out to have it estimated, or use another ts_type."
             )
 
     def _remember(self) -> None:
@@ -152,7 +155,7 @@ class TimeStepper:
                 self._bar.update(min(ts.getTime() - self._good[0], self._bar.total - self._bar.n))
             self._remember()
             if self._callback is not None:
-                with together(self._evolution.space.comm):
+                with self._evolution.between_steps(ts.getTimeStep()), together(self._evolution.space.comm):
                     self._callback(ts.getTime())
                 self._integrator.load()
         except BaseException:
