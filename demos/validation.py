@@ -1,6 +1,6 @@
 """The table of docs/validation.md: the paper's figures, the classic and the default scheme, and P1 elements.
 
-scripts/run demos/validation.py [--write]
+scripts/run demos/validation.py [write]
 """
 
 import sys
@@ -209,4 +209,4 @@ def main(page: Path | None = None) -> str:
 
 
 if __name__ == "__main__":
-    main(PAGE if "--write" in sys.argv else None)
+    main(PAGE if "write" in sys.argv else None)

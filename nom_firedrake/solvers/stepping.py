@@ -30,8 +30,8 @@ class TimeStepper:
         t: a `Constant` that holds the time. F and the boundary values may depend on it.
         dt: the step. An explicit integrator estimates a stable one if it is left out.
         breaker: breaks bonds after each step's motion.
-        solver_parameters: PETSc options. ``ts_type`` is ``cn`` by default, or ``alpha2`` with ``Dt(u, 2)``;
-            ``central`` gives explicit central differences.
+        solver_parameters: PETSc options. ``ts_type`` is by default ``cn`` or ``bdf``, and ``alpha2`` with
+            ``Dt(u, 2)``; ``central`` gives explicit central differences.
 
     Attributes:
         ts: the PETSc integrator.

@@ -1,17 +1,21 @@
 """Linear and Newton solves on SNES."""
 
-from typing import Any
+from typing import Any, NoReturn
 
+import numpy as np
 import ufl
 from firedrake import ConvergenceError
 from petsc4py import PETSc
 
 from nom_firedrake.forms.assemble import assembler
+from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.solvers import diagnosis
 from nom_firedrake.solvers.linear import LinearSystem
 from nom_firedrake.solvers.options import Options
 from nom_firedrake.solvers.problems import LinearVariationalProblem, NonlinearVariationalProblem
 from nom_firedrake.spaces.function import Function
+
+_LINEAR_SOLVE = PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
 
 
 class NonlinearVariationalSolver:
@@ -64,7 +68,7 @@ class NonlinearVariationalSolver:
         PETSc.garbage_cleanup(problem.u.comm)
         before = problem._unknown._array.copy()
         try:
-            start = before * 0 if self._is_linear else before.copy()
+            start = np.zeros_like(before) if self._is_linear else before.copy()
             problem._constraints.impose(start)
             with PETSc.Log.Event("NOMSolve"):
                 self._run(start)
@@ -73,37 +77,43 @@ class NonlinearVariationalSolver:
             raise
         problem.u._array[:] = self._values(self._x)
 
-    def _run(self, start: Any) -> None:
-        snes, ksp, V = self.snes, self.snes.getKSP(), self._problem.u.function_space()
+    def _run(self, start: Array) -> None:
+        snes = self.snes
         while True:
             self._x.array_w[:], self._nan, self._first_residual = start.ravel(), None, None
             with self._options.inserted_options():
                 snes.solve(None, self._x)
             error = self._guard.take()
-            if error is not None or self._nan is not None or not self._system.fall_back(ksp):
+            if error is not None or self._nan is not None or not self._system.fall_back(snes.getKSP()):
                 break
         if error is not None and not isinstance(error, ConvergenceError):
             raise error
-        reason = PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
+        if self._nan is not None and (snes.getConvergedReason() < 0 or snes.getType() == "ksponly"):
+            self._fail(diagnosis.NOT_FINITE, self._nan)
+        if error is not None:
+            self._fail(_LINEAR_SOLVE, error)
+        if snes.getConvergedReason() <= 0:
+            raise ConvergenceError(f"The solve failed with {diagnosis.newton_failure(snes)}")
         try:
-            if self._nan is not None and (snes.getConvergedReason() < 0 or snes.getType() == "ksponly"):
-                error, reason = self._nan, diagnosis.NOT_FINITE
-            if error is not None:
-                raise error
-            if snes.getConvergedReason() > 0:
-                self._system.verify(ksp)
-                diagnosis.require_finite(V, self._x.array_r, "the solution")
-                by_tolerance = ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL
-                if snes.getType() == "ksponly" and by_tolerance and ksp.getTolerances()[0] < 1e-4:
-                    self._system.verify_solution(start - self._values(self._x), self._first_residual)
-                return
+            self._verify(start)
         except ConvergenceError as cause:
-            snes.setConvergedReason(reason)
-            name = diagnosis.reason_name(PETSc.SNES.ConvergedReason, reason)
-            raise ConvergenceError(f"The solve failed with {name}. {cause}") from None
-        raise ConvergenceError(f"The solve failed with {diagnosis.newton_failure(snes)}")
+            self._fail(_LINEAR_SOLVE, cause)
 
-    def _values(self, vector: PETSc.Vec) -> Any:
+    def _verify(self, start: Array) -> None:
+        """Raise if what PETSc takes for a solution is none."""
+        ksp = self.snes.getKSP()
+        self._system.verify(ksp)
+        diagnosis.require_finite(self._problem.u.function_space(), self._x.array_r, "the solution")
+        by_tolerance = ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL
+        if self.snes.getType() == "ksponly" and by_tolerance and ksp.getTolerances()[0] < 1e-4:
+            self._system.verify_solution(start - self._values(self._x), self._first_residual)
+
+    def _fail(self, reason: int, cause: BaseException) -> NoReturn:
+        self.snes.setConvergedReason(reason)
+        name = diagnosis.reason_name(PETSc.SNES.ConvergedReason, reason)
+        raise ConvergenceError(f"The solve failed with {name}. {cause}") from None
+
+    def _values(self, vector: PETSc.Vec) -> Array:
         return vector.array_r.reshape(self._problem.u._array.shape)
 
     def _function(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
