@@ -79,7 +79,7 @@ def _facets(mesh: Any, V: Any, number: int) -> Array:
 
 def _period(mesh: Any, x: Array, nodes: Array) -> Array | None:
     """The jumps in a periodic mesh's discontinuous coordinates. Moves x into one period."""
-    broken = firedrake.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced")
+    broken = firedrake.VectorFunctionSpace(mesh, mesh.coordinates.ufl_element().family(), 1, variant="equispaced")
     corners = firedrake.Function(broken).interpolate(mesh.coordinates).dat.data_ro_with_halos.reshape(-1, x.shape[1])
     corners = corners[broken.cell_node_map().values]
     lo, hi = bounding_box(mesh.comm, corners.reshape(-1, x.shape[1]))

@@ -168,13 +168,17 @@ class LinearEigensolver:
             while _count_below(part, M, shift) and shift > -1e24 * tiny:
                 shift *= 8
         self.es.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-        self.es.setTarget(shift)
-        self.es.getST().setShift(shift)
         wanted = self.n_evals
-        for _ in range(4):
+        for _ in range(5):
+            self.es.setTarget(shift)
+            self.es.getST().setShift(shift)
             found = self._run(wanted)
             order = self._ascending(found)
             values = np.real([self.es.getEigenvalue(i) for i in range(found)])
+            gaps = values[order] - shift
+            if gaps[-1] > 1e4 * gaps[0] > 0:  # an eigenvalue so near the shift costs the others digits
+                shift -= gaps[-1] / 100
+                continue
             # A Krylov space can hold one copy of a repeated eigenvalue and overlook the others.
             edge = values[order[-1]] - 1e-6 * (values[order[-1]] - shift) - tiny / 2
             if not can_count or _count_below(A, M, edge) <= np.sum(values < edge):
