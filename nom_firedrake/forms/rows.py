@@ -14,6 +14,9 @@ from nom_firedrake.geometry.layout import Layout
 from nom_firedrake.operators.graph import Graph, Stencil
 from nom_firedrake.runtime.parallel import Array
 
+# Rows read the weights nearly in order, but too raggedly for the processor to foresee, so they ask this many ahead.
+_AHEAD = 4096
+
 
 @dataclass(eq=False)
 class Table:
@@ -52,27 +55,20 @@ class Rows:
         self.products: list[Product] = []
         body = [line for k, table in enumerate(tables) for line in self._table(f"D{k}", table)]
         self._stencils = {}
-        height, width = shape
-        if diagonal:
-            self._parameters += [("double", "own"), ("double", "scratch")]
-            head = [
-                f"#define AT(b) ((b) == a ? own + a * {height * width} : scratch)",
-                f"const int64_t step = {width};",
-            ]
-            body = ["for (int64_t a = begin; a < end; ++a) {", *head, *body, "}"]
-        else:
+        self._parameters += [("double", "own"), ("double", "sums")]
+        if not diagonal:
             self._parameters += [("const int64_t", "indptr"), ("const int", "columns"), ("const int64_t", "split")]
-            self._parameters += [("int", "place"), ("double", "own"), ("double", "other"), ("double", "scratch")]
-            body = [_ROW_HEAD.format(C=height, E=width), *body, _ROW_TAIL.format(C=height, E=width)]
+            self._parameters += [("double", "other")]
+        sizes = f"enum {{ HEIGHT = {shape[0]}, WIDTH = {shape[1]}, BLOCK = HEIGHT * WIDTH }};"
+        loop = "for (int64_t a = begin; a < end; ++a) {"
+        body = [sizes, _AT_DIAGONAL, loop, *body, "}"] if diagonal else [sizes, _AT, loop, *body, _STORE_ROW, "}"]
         self._compiled = Compiled(layout.comm, [("const int64_t", "sizes"), *self._parameters], body)
         self._arrays["sizes"] = np.array([layout.owned, *(len(g.transposed[0]) - 1 for g in self._graphs)], np.int64)
 
     def fill(self, matrix: PETSc.Mat, pattern: Pattern, values: list[Array], stencils: dict[Channel, Stencil]) -> None:
         """Overwrite a matrix of the pattern. Collective."""
         block, owned = self._shape[0] * self._shape[1], self._layout.owned
-        longest = max(np.diff(graph.indptr).max(initial=0) for graph in (pattern.owned, pattern.ghost))
-        arrays = self._bind(values, stencils)
-        arrays |= {"place": np.empty(len(pattern.numbers), np.int32), "scratch": np.empty(longest * block)}
+        arrays = self._bind(values, stencils) | {"sums": np.zeros(len(pattern.numbers) * block)}
         with stored_values(matrix) as (own, other):
             rows = {"indptr": pattern.owned.indptr, "columns": pattern.owned.indices, "split": pattern.split}
             self._compiled(0, owned, arrays | rows | {"own": own, "other": other})
@@ -86,7 +82,7 @@ class Rows:
     def diagonal(self, values: list[Array], stencils: dict[Channel, Stencil]) -> Array:
         """``(owned points, components)``: the diagonal of a square matrix. Collective."""
         blocks = np.zeros((self._layout.size, *self._shape))
-        self._compiled(0, len(blocks), self._bind(values, stencils) | {"own": blocks, "scratch": np.zeros(self._shape)})
+        self._compiled(0, len(blocks), self._bind(values, stencils) | {"own": blocks, "sums": np.zeros(self._shape)})
         return np.einsum("icc->ic", self._layout.reduce(blocks)).copy()
 
     def _bind(self, values: list[Array], stencils: dict[Channel, Stencil]) -> dict[str, Array | None]:
@@ -108,7 +104,7 @@ class Rows:
         if graph is None:
             return "if (a < sizes[0]) { const int64_t i = a;"
         k = self._graph(graph)
-        loop = f"if (a < sizes[{k}]) for (int64_t t = start{k}[a]; t < start{k}[a + 1]; ++t)"
+        loop = f"if (a < sizes[{k}]) for (int64_t t = start{k}[a], stop = start{k}[a + 1]; t < stop; ++t)"
         return f"{loop} {{ const int64_t i = holder{k}[t], e = entry{k}[t];"
 
     def _members(self, graph: Graph | None) -> str:
@@ -116,7 +112,15 @@ class Rows:
         if graph is None:
             return "{ double* o = AT(i);"
         k = self._graph(graph)
-        return f"for (int64_t f = indptr{k}[i]; f < indptr{k}[i + 1]; ++f) {{ double* o = AT(indices{k}[f]);"
+        loop = f"for (int64_t f = indptr{k}[i], stop = indptr{k}[i + 1]; f < stop; ++f)"
+        return f"{loop} {{ double* o = AT(indices{k}[f]);"
+
+    def _prefetches(self, graph: Graph | None) -> list[str]:
+        if graph is None:
+            return []
+        entry = f"(t + {_AHEAD})"
+        items = [self._weight(channel, entry, 0) for channel, s in self._stencils.items() if s.graph is graph]
+        return [f"__builtin_prefetch(&{item});" for item in (*items, f"indices{self._graph(graph)}[{entry}]")]
 
     def _table(self, name: str, table: Table) -> list[str]:
         if table.bonds is not None:
@@ -138,31 +142,33 @@ class Rows:
 
     def _point_terms(self, tests: Graph | None, trials: Graph | None, entries: list[Any]) -> list[str]:
         self.products.append((tests, trials))
-        left, penalties = defaultdict(list), defaultdict(list)
+        # What multiplies each weight of a member is a whole block, so that the inner loop is vectorised.
+        blocks: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
+        stars: dict[Channel, str] = {}
+        before, inside = [], []
         for test, trial, value in entries:
-            if test.channel.degree == trial.channel.degree == HOURGLASS:
-                penalties[test.channel].append((_offset(test, trial), value))
+            channel, offset = trial.channel, _offset(test, trial)
+            if test.channel.degree == channel.degree == HOURGLASS:
+                # A point's hourglass matrix is the Laplacian of its star, with weights W, less q q^T.
+                star = stars.setdefault(channel, f"star{len(stars)}")
+                spoke = f"{value} * {self._weight(channel, 'e', 0)}"
+                before.append(f"AT(a)[{offset}] += {spoke}; AT(i)[{offset}] -= {spoke};")
+                blocks[star][offset].append(f"-{value}")
             else:
-                left[test.component, trial].append(f"{self._weight(test.channel, 'e', test.slot)} * {value}")
-        before, inside, sums = [], [], defaultdict(list)
-        for k, ((component, trial), products) in enumerate(left.items()):
-            before.append(f"const double l{k} = {' + '.join(products)};")
-            sums[f"{component} * step + {trial.component}"].append(
-                f"l{k} * {self._weight(trial.channel, 'f', trial.slot)}"
-            )
-        for k, (channel, pairs) in enumerate(penalties.items()):
-            # A point's hourglass matrix is the Laplacian of its star, with weights W, less q q^T.
-            slots = range(1, self._stencils[channel].slots)
-            before += [f"const double w{k} = {self._weight(channel, 'e', 0)}, centre{k} = i == a;"]
-            before += [f"const double q{k}_{s} = {self._weight(channel, 'e', s)};" for s in slots]
-            fitted = " + ".join(f"q{k}_{s} * {self._weight(channel, 'f', s)}" for s in slots)
-            inside.append(f"const double h{k} = centre{k} * {self._weight(channel, 'f', 0)} + {fitted};")
-            for n, (offset, value) in enumerate(pairs):
-                before.append(f"const double p{k}_{n} = {value};")
-                before.append(f"AT(a)[{offset}] += p{k}_{n} * w{k}; AT(i)[{offset}] -= p{k}_{n} * w{k};")
-                sums[offset].append(f"-p{k}_{n} * h{k}")
-        inside += [f"o[{offset}] += {' + '.join(products)};" for offset, products in sums.items()]
-        return [self._holders(tests), *before, self._members(trials), *inside, "}}"]
+                product = f"{self._weight(test.channel, 'e', test.slot)} * {value}"
+                blocks[self._weight(channel, "f", trial.slot)][offset].append(product)
+        for channel, star in stars.items():
+            factors = ["i == a", *(self._weight(channel, "e", s) for s in range(1, self._stencils[channel].slots))]
+            before.append(f"const double {star}_of_a[] = {{{', '.join(factors)}}};")
+            products = (f"{star}_of_a[{s}] * {self._weight(channel, 'f', s)}" for s in range(len(factors)))
+            inside.append(f"const double {star} = {' + '.join(products)};")
+        for k, (weight, block) in enumerate(blocks.items()):
+            items = ", ".join(f"[{offset}] = {' + '.join(products)}" for offset, products in block.items())
+            before.append(f"const double l{k}[BLOCK] = {{{items}}};")
+            inside.append(f"const double r{k} = {weight};")
+        total = " + ".join(f"l{k}[c] * r{k}" for k in range(len(blocks)))
+        inside += ["#pragma omp simd", f"for (int c = 0; c < BLOCK; ++c) o[c] += {total};"]
+        return [self._holders(tests), *self._prefetches(tests), *before, self._members(trials), *inside, "}}"]
 
     def _bond_terms(self, name: str, table: Table, graph: Graph) -> list[str]:
         self.products += [(None, graph), (graph, None)]
@@ -179,21 +185,22 @@ class Rows:
 
 
 def _offset(test: Slot, trial: Slot) -> str:
-    return f"{test.component} * step + {trial.component}"
+    return f"{test.component} * WIDTH + {trial.component}"
 
 
-# A row with only owned columns is summed where PETSc keeps it; any other is summed aside and then dealt out.
-_ROW_HEAD = """#define AT(b) (row + place[b])
-for (int64_t a = begin; a < end; ++a) {{
-const int64_t first = indptr[a - begin], size = indptr[a - begin + 1] - first, step = size * {E};
-const int64_t near = split ? split[a] * {E} : 0;
-double* row = near == step ? own : scratch;
-for (int k = 0; k < size; ++k) place[columns[first + k]] = k * {E};
-memset(row, 0, {C} * step * sizeof(double));"""
+# A row is summed in a dense array with a block for every column, which storing the row leaves zero again.
+_AT = "#define AT(b) (sums + (int64_t)(b) * BLOCK)"
+_AT_DIAGONAL = "#define AT(b) ((b) == a ? own + a * BLOCK : sums)"
 
-_ROW_TAIL = """if (near < step) for (int c = 0; c < {C}; ++c) {{
-    memcpy(own + c * near, row + c * step, near * sizeof(double));
-    memcpy(other + c * (step - near), row + c * step + near, (step - near) * sizeof(double));
-}}
-own += {C} * near, other += {C} * (step - near);
-}}"""
+_STORE_ROW = """const int64_t first = indptr[a - begin], last = indptr[a - begin + 1], near = split ? split[a] : 0;
+#define MOVE(to, from, count) \\
+    for (int64_t k = 0; k < (count); ++k) { \\
+        double* sum = AT(columns[from + k]); \\
+        __builtin_prefetch(to + ((count) + k) * BLOCK, 1); \\
+        for (int c = 0; c < HEIGHT; ++c) \\
+            for (int d = 0; d < WIDTH; ++d) to[(c * (count) + k) * WIDTH + d] = sum[c * WIDTH + d]; \\
+        for (int c = 0; c < BLOCK; ++c) sum[c] = 0; \\
+    } \\
+    to += (count) * BLOCK;
+MOVE(own, first, near)
+MOVE(other, first + near, last - first - near)"""
