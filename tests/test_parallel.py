@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from conftest import run_python
+from nom_firedrake.geometry._search import BoxTree
 
 
 def test_results_agree_and_errors_reach_every_rank(tmp_path):
@@ -43,3 +44,13 @@ def test_a_thousand_solves_leak_no_memory(mpi, ranks):
     """
     # One matrix of this problem takes 35 kB, and one vector 2 kB.
     assert int(mpi(ranks, source)) < 2e6
+
+
+def test_stray_points_do_not_make_a_rank_claim_the_space_between():
+    # The curve jumps, so a rank may own a few far points. Every point that its cover holds would send it a query.
+    random = np.random.default_rng(0)
+    points = np.concatenate([random.random((20_000, 2)), [[3, 2], [3.01, 2], [-2, 0.5]]])
+    lo, hi = BoxTree(points, points, np.zeros(2)).cover(256).transpose(1, 0, 2)
+    assert len(lo) < 300
+    assert ((lo <= points[:, None]) & (points[:, None] <= hi)).all(axis=2).any(axis=1).all()
+    assert np.prod(hi - lo, axis=1).sum() < 1.01

@@ -15,7 +15,7 @@ cdef extern from "geometry/search.hpp" namespace "nom" nogil:
         int dim
         Tree(const double*, const double*, int, int, const double*) except +
         void overlaps(const double*, const double*, int64_t, vector[int]&) except +
-        void cover(int, int, vector[double]&)
+        void cover(size_t, vector[double]&) except +
 
     cdef cppclass Walls:
         const Tree* tree
@@ -49,10 +49,10 @@ cdef class BoxTree:
             self.tree.overlaps(&lo[0, 0], &hi[0, 0], lo.shape[0], pairs)
         return tuple(array_of(pairs).reshape(-1, 2).T)
 
-    def cover(self, int depth):
-        """At most ``2**depth`` boxes that hold all the others, as ``(boxes, 2, d)``."""
+    def cover(self, size_t count):
+        """About `count` boxes that hold all the others, as ``(boxes, 2, d)``."""
         cdef vector[double] boxes
-        self.tree.cover(0, depth, boxes)
+        self.tree.cover(count, boxes)
         return np.array(boxes, float).reshape(-1, 2, self.tree.dim)
 
 

@@ -12,7 +12,7 @@ class SpreadBoxes:
     def __init__(self, comm: Comm, lo: Array, hi: Array, period: Array) -> None:
         self.comm = comm
         self.tree = BoxTree(np.ascontiguousarray(lo), np.ascontiguousarray(hi), period)
-        covers = comm.allgather(self.tree.cover(8 if comm.size > 1 else 0))
+        covers = comm.allgather(self.tree.cover(256 if comm.size > 1 else 0))
         self._rank = np.repeat(np.arange(comm.size), [len(cover) for cover in covers])
         cover = np.concatenate(covers)
         self._cover = BoxTree(cover[:, 0].copy(), cover[:, 1].copy(), period)

@@ -1,5 +1,7 @@
 // A hierarchy of bounding boxes. Points are boxes of no size.
 #pragma once
+#include <queue>
+
 #include "geometry/points.hpp"
 
 namespace nom {
@@ -98,15 +100,26 @@ struct Tree {
             });
     }
 
-    // The boxes `depth` levels down, which together hold every item.
-    void cover(int at, int depth, std::vector<double>& boxes) const {
-        if (nodes.empty()) return;
-        if (depth && nodes[at].second) {
-            cover(at + 1, depth - 1, boxes), cover(nodes[at].second, depth - 1, boxes);
-            return;
+    // About `count` boxes that hold every item. The widest is opened first: it may be mostly the void between items.
+    void cover(size_t count, std::vector<double>& boxes) const {
+        std::priority_queue<std::pair<double, int>> open;
+        std::vector<Box> done;
+        auto push = [&](int at) {
+            const Box& box = nodes[at].box;
+            open.emplace(std::max({box.hi[0] - box.lo[0], box.hi[1] - box.lo[1], box.hi[2] - box.lo[2]}), at);
+        };
+        if (!nodes.empty()) push(0);
+        while (!open.empty()) {
+            int at = open.top().second;
+            open.pop();
+            if (open.size() + done.size() >= count) done.push_back(nodes[at].box);
+            else if (nodes[at].second) push(at + 1), push(nodes[at].second);
+            else for (int k = nodes[at].begin; k < nodes[at].end; ++k) done.push_back(items[k].box);
         }
-        boxes.insert(boxes.end(), nodes[at].box.lo, nodes[at].box.lo + dim);
-        boxes.insert(boxes.end(), nodes[at].box.hi, nodes[at].box.hi + dim);
+        for (const Box& box : done) {
+            boxes.insert(boxes.end(), box.lo, box.lo + dim);
+            boxes.insert(boxes.end(), box.hi, box.hi + dim);
+        }
     }
 };
 
