@@ -45,7 +45,8 @@ reference = cache(solution)
         + [(3, jitter, 0, with_volumes) for jitter in (0.0, 0.3) for with_volumes in (False, True)]
         + [(2, 0.0, 0, True), (2, 0.0, 1, True)]
     ),
-    unit=st.floats(-6, 6).map(lambda power: 10**power),
+    # Not st.floats, which raises once a Firedrake kernel, built with -ffast-math, has switched subnormals off.
+    unit=st.integers(-600, 600).map(lambda power: 10 ** (power / 100)),
     origin=st.sampled_from([0.0, -7.3, 1e3, 1e6]),
     seed=st.integers(0, 1000),
 )
