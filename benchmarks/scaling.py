@@ -4,6 +4,7 @@ import gc
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from firedrake import *
@@ -30,20 +31,29 @@ def box(dim: int, n: int) -> Any:
     return (UnitSquareMesh if dim == 2 else UnitCubeMesh)(*[n - 1] * dim)
 
 
-def whole_solve(dim: int, n: int) -> dict[str, float]:
-    """The least time from the mesh to the solution; and the memory before and after the mesh, and at the peak."""
-
-    def run(mesh: Any) -> None:
-        a, L, u, bc = (poisson if dim == 2 else elasticity)(nom.PointCloud.from_mesh(mesh))
-        nom.solve(a == L, u, bc, solver_parameters=MULTIGRID)
-
-    run(box(dim, 5))
-    before, mesh, with_mesh = memory("VmRSS"), box(dim, n), memory("VmRSS")
-    run(mesh)
-    peak, start = memory("VmHWM"), time.perf_counter()
+def whole_solve(mesh: Any) -> float:
+    """The time from the mesh to the solution."""
     gc.collect()
-    run(mesh)
-    return {"time": time.perf_counter() - start, "before": before, "mesh": with_mesh - before, "peak": peak}
+    start = time.perf_counter()
+    a, L, u, bc = (poisson if mesh.geometric_dimension == 2 else elasticity)(nom.PointCloud.from_mesh(mesh))
+    nom.solve(a == L, u, bc, solver_parameters=MULTIGRID)
+    return time.perf_counter() - start
+
+
+def solve_memory(dim: int, n: int) -> dict[str, float]:
+    """The memory before the mesh, of the mesh, and at the peak."""
+    whole_solve(box(dim, 5))
+    before, mesh, with_mesh = memory("VmRSS"), box(dim, n), memory("VmRSS")
+    whole_solve(mesh)
+    return {"before": before, "mesh": with_mesh - before, "peak": memory("VmHWM")}
+
+
+def solve_times(dim: int, sizes: tuple[int, int]) -> list[float]:
+    """The mean times of two sizes, taken in turns. The least would favour the shorter run, which fits a quiet spell."""
+    whole_solve(box(dim, 5))
+    small, large = (box(dim, n) for n in sizes)
+    turns = [(fmean(whole_solve(small) for _ in range(3)), whole_solve(large)) for _ in range(3)]
+    return [fmean(times) for times in zip(*turns, strict=True)]
 
 
 def set_up(n: int) -> dict[str, float]:
@@ -64,9 +74,9 @@ def set_up(n: int) -> dict[str, float]:
 def rows() -> Iterator[Row]:
     """The table."""
     for name, dim, sizes in (("Poisson, 2D", 2, (316, 1000)), ("Elasticity, 3D", 3, (29, 63))):
-        runs = [in_new_process(whole_solve, dim, n) for n in sizes]
+        runs = [in_new_process(solve_memory, dim, n) for n in sizes]
         counts = [n**dim for n in sizes]
-        times = [1e6 * run["time"] / count for run, count in zip(runs, counts, strict=True)]
+        times = [1e6 * t / count for t, count in zip(in_new_process(solve_times, dim, sizes), counts, strict=True)]
         sizes_each = [(run["peak"] - run["before"]) / count / 1e3 for run, count in zip(runs, counts, strict=True)]
         for what, (small, large), unit in (("time", times, "µs"), ("memory", sizes_each, "kB")):
             cells = [

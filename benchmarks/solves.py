@@ -48,7 +48,9 @@ def time_to_error(
 
 def rows() -> Iterator[Row]:
     """The table."""
-    ours, p1 = (min(timed_solve(399, on_cloud, MULTIGRID) for _ in range(4)) for on_cloud in (True, False))
+    # In turns, so that a slow spell of the machine falls on both.
+    turns = [[timed_solve(399, on_cloud, MULTIGRID) for on_cloud in (True, False)] for _ in range(5)]
+    ours, p1 = map(min, zip(*turns, strict=True))
     times = [f"{name}{t:.2f} s, error {error:.1e}" for name, (t, error) in (("", ours), ("P1 ", p1))]
     yield Row(
         "Poisson on 160,000 vertices, CG with GAMG",
@@ -67,7 +69,8 @@ def rows() -> Iterator[Row]:
         )
 
     run = partial(subprocess.run, env=ENVIRONMENT, check=True)
-    demo, bare = (best(partial(run, [sys.executable, "-c", code])) for code in (SMALL, "import firedrake"))
+    starts = [[best(partial(run, [sys.executable, "-c", c]), 1) for c in (SMALL, "import firedrake")] for _ in range(4)]
+    demo, bare = map(min, zip(*starts, strict=True))
     yield Row(
         "A small nonlinear script, warm cache",
         f"{demo:.2f} s",
