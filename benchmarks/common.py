@@ -6,7 +6,7 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,16 +28,24 @@ class Row(NamedTuple):
     target: str
 
 
+def seconds(work: Callable[[], Any]) -> float:
+    """The time of one run, without that of freeing its result."""
+    gc.collect()
+    start = time.perf_counter()
+    _result = work()
+    return time.perf_counter() - start
+
+
 def best(work: Callable[[], Any], repeats: int = 5) -> float:
     """The least time of some runs, after one that fills the caches."""
-    times = []
-    for _ in range(repeats + 1):
-        gc.collect()
-        start = time.perf_counter()
-        result = work()
-        times.append(time.perf_counter() - start)
-        del result
-    return min(times[1:])
+    work()
+    return min(seconds(work) for _ in range(repeats))
+
+
+def in_turns(measure: Callable[[Any], Any], cases: Sequence[Any], rounds: int) -> list[list[Any]]:
+    """Each case's measurements, taken in turns so that a slow spell of the machine falls on all of them."""
+    results = [measure(case) for _ in range(rounds) for case in cases]
+    return [results[k :: len(cases)] for k in range(len(cases))]
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any, ranks: int = 1) -> Any:

@@ -10,7 +10,7 @@ from typing import Any
 from firedrake import *
 
 import nom_firedrake as nom
-from benchmarks.common import MULTIGRID, Row, in_new_process, poisson
+from benchmarks.common import MULTIGRID, Row, in_new_process, in_turns, poisson
 
 
 def memory(kind: str) -> float:
@@ -52,8 +52,8 @@ def solve_times(dim: int, sizes: tuple[int, int]) -> list[float]:
     """The mean times of two sizes, taken in turns. The least would favour the shorter run, which fits a quiet spell."""
     whole_solve(box(dim, 5))
     small, large = (box(dim, n) for n in sizes)
-    turns = [(fmean(whole_solve(small) for _ in range(3)), whole_solve(large)) for _ in range(3)]
-    return [fmean(times) for times in zip(*turns, strict=True)]
+    turns = in_turns(lambda meshes: fmean(map(whole_solve, meshes)), ([small] * 3, [large]), 3)
+    return [fmean(times) for times in turns]
 
 
 def set_up(n: int) -> dict[str, float]:

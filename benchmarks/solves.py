@@ -10,7 +10,7 @@ from typing import Any
 from firedrake import *
 
 import nom_firedrake as nom
-from benchmarks.common import ENVIRONMENT, MULTIGRID, Row, best, paper_solution, poisson
+from benchmarks.common import ENVIRONMENT, MULTIGRID, Row, in_turns, paper_solution, poisson, seconds
 
 SMALL = """
 from firedrake import *
@@ -48,9 +48,7 @@ def time_to_error(
 
 def rows() -> Iterator[Row]:
     """The table."""
-    # In turns, so that a slow spell of the machine falls on both.
-    turns = [[timed_solve(399, on_cloud, MULTIGRID) for on_cloud in (True, False)] for _ in range(5)]
-    ours, p1 = map(min, zip(*turns, strict=True))
+    ours, p1 = map(min, in_turns(lambda on_cloud: timed_solve(399, on_cloud, MULTIGRID), (True, False), 5))
     times = [f"{name}{t:.2f} s, error {error:.1e}" for name, (t, error) in (("", ours), ("P1 ", p1))]
     yield Row(
         "Poisson on 160,000 vertices, CG with GAMG",
@@ -69,8 +67,8 @@ def rows() -> Iterator[Row]:
         )
 
     run = partial(subprocess.run, env=ENVIRONMENT, check=True)
-    starts = [[best(partial(run, [sys.executable, "-c", c]), 1) for c in (SMALL, "import firedrake")] for _ in range(4)]
-    demo, bare = map(min, zip(*starts, strict=True))
+    scripts = [partial(run, [sys.executable, "-c", code]) for code in (SMALL, "import firedrake")]
+    demo, bare = map(min, in_turns(seconds, scripts, 5))
     yield Row(
         "A small nonlinear script, warm cache",
         f"{demo:.2f} s",
