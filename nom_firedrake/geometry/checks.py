@@ -36,7 +36,7 @@ def check_body(comm: Comm, body: Body) -> None:
     if total <= dim:
         raise ValueError(f"A cloud in {dim}D needs at least {dim + 1} points, and {total} were given.")
     message = "{point} has a NaN or infinite coordinate. Correct it or leave the point out."
-    refuse_points(comm, ~np.isfinite(points) @ np.ones(dim, bool), body.numbers, points, message)
+    refuse_points(comm, ~np.all(np.isfinite(points), axis=1), body.numbers, points, message)
     if body.volumes is not None:
         message = "{point} has a volume that is not positive and finite. Give each point its share of the body."
         refuse_points(comm, ~(np.isfinite(body.volumes) & (body.volumes > 0)), body.numbers, points, message)
