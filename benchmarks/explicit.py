@@ -48,7 +48,7 @@ def compare(dim: int, n: int) -> Row:
     F = inner(nom.Dt(u, 2), v) * dx + derivative(stretch**2 * length / 4 * nom.dB(V), u, v)
     stepper = nom.TimeStepper(F, u, t, solver_parameters={"ts_type": "central"})
 
-    graph, state = V._operators.support.graph, [f.values.copy() for f in (u, nom.Dt(u), nom.Dt(u, 2))]
+    graph, state = V.operators.support.graph, [f.values.copy() for f in (u, nom.Dt(u), nom.Dt(u, 2))]
     loop = load(f"#define D {dim}\n{LOOP}", "c", ("-fno-fast-math", "-fno-math-errno"), ("-lm",), COMM_WORLD).steps
     arrays = [
         ctypes.c_void_p(a.ctypes.data) for a in (graph.indptr, graph.indices, cloud.points, cloud.volumes, *state)

@@ -47,7 +47,7 @@ def rows() -> Iterator[Row]:
     for dim, n, order, neighbours in ((2, 316, 2, 12), (2, 316, 4, 33), (3, 46, 2, 30)):
         x, case = jittered(n, dim), f"{dim}D, order {order}, {neighbours} neighbours"
         whole = best(partial(ours, x, order, neighbours))
-        operators = nom.FunctionSpace(nom.PointCloud(x, 1 / len(x)), order, neighbours=neighbours)._operators
+        operators = nom.FunctionSpace(nom.PointCloud(x, 1 / len(x)), order, neighbours=neighbours).operators
         weights = best(
             partial(operators.sums, [*([(axis,)] for axis in range(dim)), [(axis, axis) for axis in range(dim)]])
         )

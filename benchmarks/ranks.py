@@ -44,7 +44,7 @@ def measure(source: str, path: str) -> list[float]:
     for_cloud, V = received[0], nom.FunctionSpace(cloud)
     u, v = TrialFunction(V), TestFunction(V)
     nom.assemble(inner(grad(u), grad(v)) * dx + nom.hourglass(u, v, 2))
-    peak, ghosts = tracemalloc.get_traced_memory()[1], len(cloud._geometry.layout.ghosts)
+    peak, ghosts = tracemalloc.get_traced_memory()[1], len(cloud.geometry.layout.ghosts)
     figures = [len(cloud.points), ghosts, peak, for_cloud, received[0] - for_cloud]
     if source == "mesh":
         nom.save_checkpoint(path, cloud)

@@ -5,23 +5,24 @@
 from nom_firedrake.runtime import requirements  # noqa: F401
 
 # isort: on
+from nom_firedrake.checkpoints.load import load_checkpoint
+from nom_firedrake.checkpoints.save import save_checkpoint
 from nom_firedrake.forms.assemble import assemble, errornorm, norm
 from nom_firedrake.forms.breaking import BondBreaker
-from nom_firedrake.forms.fields import SupportRadius, bond_count, damage, hourglass_energy
+from nom_firedrake.forms.dirichlet import DirichletBC
 from nom_firedrake.forms.measures import dB, hourglass
-from nom_firedrake.io.checkpoint import load_checkpoint, save_checkpoint
-from nom_firedrake.io.plots import plot, plot_deformed, plot_support
-from nom_firedrake.io.series import VTKFile
-from nom_firedrake.io.write import write
+from nom_firedrake.frontend.cloud import PointCloud
+from nom_firedrake.frontend.diagnostics import SupportRadius, bond_count, damage, hourglass_energy
+from nom_firedrake.frontend.function import Dt, Function
+from nom_firedrake.plots.plots import plot, plot_deformed, plot_support
 from nom_firedrake.solvers.eigen import LinearEigenproblem, LinearEigensolver
 from nom_firedrake.solvers.problems import LinearVariationalProblem, NonlinearVariationalProblem
 from nom_firedrake.solvers.stepping import TimeStepper
 from nom_firedrake.solvers.variational import LinearVariationalSolver, NonlinearVariationalSolver, solve
-from nom_firedrake.spaces.bcs import DirichletBC
-from nom_firedrake.spaces.cloud import PointCloud
 from nom_firedrake.spaces.constructors import FunctionSpace, TensorFunctionSpace, VectorFunctionSpace
-from nom_firedrake.spaces.function import Dt, Function
 from nom_firedrake.spaces.space import MixedFunctionSpace
+from nom_firedrake.writers.series import VTKFile
+from nom_firedrake.writers.write import write
 
 __all__ = [
     "BondBreaker",

@@ -6,12 +6,14 @@ from pathlib import Path
 
 import pytest
 
+FOLDERS = sorted({path.parent for path in Path(__file__).parent.rglob("*.py")})
+
 # Taken before MPI starts in this process and adds variables that would confuse a second launcher.
 ENVIRONMENT = {
     **os.environ,
     "MPLBACKEND": "Agg",
     "OMPI_MCA_mpi_yield_when_idle": "1",  # there may be more ranks than free cores
-    "PYTHONPATH": os.pathsep.join(filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")])),
+    "PYTHONPATH": os.pathsep.join(filter(None, [*map(str, FOLDERS), os.environ.get("PYTHONPATH")])),
 }
 
 

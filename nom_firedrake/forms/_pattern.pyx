@@ -6,7 +6,7 @@ from libc.stdint cimport int32_t, int64_t
 from libcpp.algorithm cimport sort
 from libcpp.vector cimport vector
 
-from nom_firedrake.geometry.points cimport array_of
+from nom_firedrake.bodies.points cimport array_of
 
 ctypedef fused Index:
     int32_t

@@ -5,41 +5,44 @@ from typing import Any
 
 import ufl
 from petsc4py import PETSc
+from ufl.classes import Expr
 
-from nom_firedrake.forms.channels import FORCES, HOURGLASS
-from nom_firedrake.forms.constraints import Constraints
+from nom_firedrake.forms.analysis import FormAnalysis
+from nom_firedrake.forms.constraints import Conditions, Constraints
 from nom_firedrake.forms.matrices import MatrixAssembler
-from nom_firedrake.forms.plan import Plan
+from nom_firedrake.forms.samplers import FORCES, HOURGLASS
 from nom_firedrake.forms.vectors import ScalarAssembler, VectorAssembler
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.progress import stage
-from nom_firedrake.spaces.function import Function, vector_over
+from nom_firedrake.spaces.field import Field, vector_over
 
 
-def assembler(form: Any, warn: bool = False) -> Any:
+def assembler(form: ufl.Form, warn: bool = False) -> Any:
     """The assembler of a form, made once and kept with it. With `warn`, a missing hourglass term is pointed out."""
     cache = getattr(form, "_cache", {})
     if "nom_firedrake" not in cache:
         with stage("NOMCompileForm", "Compiling a form"):
-            plan = Plan(form)
-            cache["nom_firedrake"] = (ScalarAssembler, VectorAssembler, MatrixAssembler)[len(plan.spaces)](plan)
+            analysis = FormAnalysis(form)
+            cache["nom_firedrake"] = (ScalarAssembler, VectorAssembler, MatrixAssembler)[len(analysis.spaces)](analysis)
     if warn and "nom_firedrake_checked" not in cache:
         cache["nom_firedrake_checked"] = True
-        warn_if_unstable(cache["nom_firedrake"].plan)
+        warn_if_unstable(cache["nom_firedrake"].analysis)
     return cache["nom_firedrake"]
 
 
-def warn_if_unstable(plan: Plan) -> None:
+def warn_if_unstable(analysis: FormAnalysis) -> None:
     """Warn, on the first rank, if derivatives meet derivatives and nothing holds the hourglass modes down."""
     needy, held = set(), set()
-    for group in plan.groups:
-        for slots in group.terms:
-            test = slots[0].channel
-            if test.degree in (HOURGLASS, FORCES) or (group.domain.bonds and not any(s.channel.degree for s in slots)):
-                held.add(slots[0].component)
-            elif group.domain.normals is None and all(slot.channel.degree > 0 for slot in slots):
-                needy.add(slots[0].component)
-    if needy - held and plan.cloud.comm.rank == 0:
+    for group in analysis.groups:
+        for samples in group.terms:
+            test = samples[0].sampler
+            if test.degree in (HOURGLASS, FORCES) or (
+                group.quadrature.bonds and not any(s.sampler.degree for s in samples)
+            ):
+                held.add(samples[0].component)
+            elif group.quadrature.normals is None and all(sample.sampler.degree > 0 for sample in samples):
+                needy.add(samples[0].component)
+    if needy - held and analysis.cloud.comm.rank == 0:
         warnings.warn(
             "This weak form has derivatives and no hourglass term, so its solution may oscillate. Add "
             "nom.hourglass(u, v, penalty), with a penalty of about twice the diffusivity or the shear modulus.",
@@ -47,7 +50,9 @@ def warn_if_unstable(plan: Plan) -> None:
         )
 
 
-def assemble(form: Any, bcs: Any = None, tensor: Any = None) -> Any:
+def assemble(
+    form: ufl.Form, bcs: Conditions = None, tensor: PETSc.Vec | PETSc.Mat | Field | None = None
+) -> float | PETSc.Vec | PETSc.Mat | Field:
     """A float, a `PETSc.Vec` or a `PETSc.Mat`, as the form has no arguments, one or two.
 
     Args:
@@ -55,14 +60,14 @@ def assemble(form: Any, bcs: Any = None, tensor: Any = None) -> Any:
         tensor: a vector, function or matrix of the right size to assemble into, which is then returned.
     """
     assemble_form = assembler(form, warn=isinstance(form, ufl.Form) and len(form.arguments()) == 2)
-    spaces = assemble_form.plan.spaces
-    PETSc.garbage_cleanup(assemble_form.plan.cloud.comm)  # in parallel, PETSc frees dropped objects only when asked
+    spaces = assemble_form.analysis.spaces
+    PETSc.garbage_cleanup(assemble_form.analysis.cloud.comm)  # in parallel, PETSc frees dropped objects only when asked
     if not spaces:
         if tensor is not None or bcs:
             raise ValueError("A form with no test function gives a number. Leave out bcs and tensor.")
         return assemble_form()
     constraints = Constraints(spaces[0], bcs)
-    sizes = [V._sizes[1] for V in spaces]
+    sizes = [V.sizes[1] for V in spaces]
     if len(spaces) == 2:
         if constraints.bcs and spaces[0] != spaces[1]:
             raise UnsupportedError("Boundary conditions need the same test and trial space. Leave out bcs.")
@@ -74,8 +79,8 @@ def assemble(form: Any, bcs: Any = None, tensor: Any = None) -> Any:
     values = constraints.zero(assemble_form())
     if tensor is None:
         return vector_over(spaces[0], values)
-    if isinstance(tensor, Function) and tensor.function_space() == spaces[0]:
-        tensor._array[:] = values
+    if isinstance(tensor, Field) and tensor.function_space() == spaces[0]:
+        tensor.array[:] = values
     elif isinstance(tensor, PETSc.Vec) and [tensor.getSize()] == sizes:
         tensor.array[:] = values.ravel()
     else:
@@ -83,7 +88,7 @@ def assemble(form: Any, bcs: Any = None, tensor: Any = None) -> Any:
     return tensor
 
 
-def norm(u: Any, norm_type: str = "L2") -> float:
+def norm(u: Expr, norm_type: str = "L2") -> float:
     """The ``"L2"``, other ``"Lp"``, ``"H1"``, ``"Hdiv"`` or ``"Hcurl"`` norm of an expression, by nodal quadrature."""
     kind, square = norm_type.lower(), ufl.inner(u, u)
     derivative = {"h1": ufl.grad, "hdiv": ufl.div, "hcurl": ufl.curl}.get(kind)
@@ -96,6 +101,6 @@ def norm(u: Any, norm_type: str = "L2") -> float:
     return assemble(square ** (power / 2) * ufl.dx) ** (1 / power)
 
 
-def errornorm(exact: Any, u: Any, norm_type: str = "L2") -> float:
+def errornorm(exact: Expr, u: Expr, norm_type: str = "L2") -> float:
     """The norm of ``exact - u``."""
     return norm(exact - u, norm_type)

@@ -1,13 +1,11 @@
 """Bonds that break."""
 
-from typing import Any
-
 import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from nom_firedrake.forms.domains import unweighted
 from nom_firedrake.forms.pointwise import Evaluator
+from nom_firedrake.forms.quadrature import unweighted
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Route
 from nom_firedrake.spaces.space import Space, require_space
@@ -21,13 +19,13 @@ class BondBreaker:
     >>> breaker = BondBreaker(V, stretch > 0.01)  # doctest: +SKIP
     """
 
-    def __init__(self, V: Space, criterion: Any) -> None:
+    def __init__(self, V: Space, criterion: ufl.classes.Condition) -> None:
         if not isinstance(criterion, ufl.classes.Condition):
             raise ValueError("The criterion must be a UFL condition on a bond, such as stretch > critical_stretch.")
-        self._operators = require_space(V, "BondBreaker")._operators
+        self._operators = require_space(V, "BondBreaker").operators
         if self._operators.scheme == "collocation":
             raise UnsupportedError('Collocation has no boundary terms where bonds break. Use scheme="consistent".')
-        everywhere = unweighted(np.arange(V._geometry.layout.owned), self._operators)
+        everywhere = unweighted(np.arange(V.geometry.layout.owned), self._operators)
         self._criterion = Evaluator(V.mesh(), criterion, everywhere)
 
     def update(self) -> int:

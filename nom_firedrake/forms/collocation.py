@@ -1,11 +1,11 @@
 """Integration by parts, which moves every derivative off the test function."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_type
+from ufl.classes import Expr
 from ufl.corealg.dag_traverser import DAGTraverser
 
 from nom_firedrake.forms.scalarise import expand
@@ -15,17 +15,17 @@ from nom_firedrake.runtime.errors import UnsupportedError
 class _Substitute(DAGTraverser):
     """Puts given tensors in the place of an argument and of its gradient."""
 
-    def __init__(self, argument: Any, value: Any, gradient: Any) -> None:
+    def __init__(self, argument: Expr, value: Expr, gradient: Expr) -> None:
         super().__init__()
         self._argument, self._value, self._gradient = argument, value, gradient
 
-    def process(self, o: Any) -> Any:
+    def process(self, o: Expr) -> Expr:
         if isinstance(o, ufl.classes.Grad) and o.ufl_operands[0] == self._argument:
             return self._gradient
         return self._value if o == self._argument else self.reuse_if_untouched(o)
 
 
-def by_parts(integrand: Any, v: Any, everywhere: bool) -> tuple[Any, Any]:
+def by_parts(integrand: Expr, v: Expr, everywhere: bool) -> tuple[Expr, Expr | None]:
     """The volume and surface integrands of an expanded volume integrand; None for the second if there is none.
 
     ``inner(f, grad(v))`` becomes ``-inner(div(f), v)`` and ``inner(dot(f, n), v)``.
@@ -44,8 +44,8 @@ def by_parts(integrand: Any, v: Any, everywhere: bool) -> tuple[Any, Any]:
             'smooth. Use scheme="consistent".'
         )
     cloud = v.ufl_function_space().mesh()
-    cloud._geometry.require_boundary("Integration by parts for collocation")
-    if cloud._geometry.cracks or cloud._geometry.breaks:
+    cloud.geometry.require_boundary("Integration by parts for collocation")
+    if cloud.geometry.cracks or cloud.geometry.breaks:
         raise UnsupportedError('Collocation has no boundary terms on the faces of a crack. Use scheme="consistent".')
     shape, n = ufl.classes.Grad(v).ufl_shape, ufl.FacetNormal(cloud)
     volume, surface = _Substitute(v, v, ufl.zero(*shape))(integrand), ufl.zero()

@@ -1,11 +1,11 @@
-"""The generated loop that evaluates nodes of a tape over a domain."""
+"""The generated loop that evaluates nodes of a arithmetic over a quadrature."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any, Literal, NamedTuple
 
 from nom_firedrake.forms.compiler import Compiled
-from nom_firedrake.forms.domains import Domain
-from nom_firedrake.forms.terminals import Read, Source, Vocabulary
+from nom_firedrake.forms.quadrature import Quadrature
+from nom_firedrake.forms.terminals import Read, Source, Terminals
 from nom_firedrake.runtime.parallel import Array
 
 
@@ -20,10 +20,10 @@ class Write(NamedTuple):
 
 
 class Inputs:
-    """The arrays of a vocabulary's sources as they are now, each worked out once. Collective."""
+    """The arrays of a terminals's sources as they are now, each worked out once. Collective."""
 
-    def __init__(self, vocabulary: Vocabulary) -> None:
-        self._geometry, self.constants = vocabulary.geometry, vocabulary.constant_values()
+    def __init__(self, terminals: Terminals) -> None:
+        self._geometry, self.constants = terminals.geometry, terminals.constant_values()
         self._arrays: dict[tuple[Source, bool], Array] = {}
 
     def get(self, source: Source, ghosts: bool) -> Array:
@@ -32,38 +32,40 @@ class Inputs:
         if source.kind in ("x", "volume"):
             return geometry.x if source.kind == "x" else geometry.local_volumes
         if (source, ghosts) not in self._arrays:
-            channel = source.channels[0]
+            sampler = source.samplers[0]
             if ghosts:
                 array = geometry.layout.gather(self.get(source, False))
             elif source.function is not None:
-                array = channel.read(source.function)
+                array = sampler.read(source.function)
             else:
-                assert channel.operators is not None
-                array = channel.operators.hourglass_product(*(c.stencil().weights for c in source.channels))
+                assert sampler.operators is not None
+                array = sampler.operators.hourglass_product(*(c.stencil().weights for c in source.samplers))
             self._arrays[source, ghosts] = array
         return self._arrays[source, ghosts]
 
 
 class Kernel:
-    """Adds ``weight * node`` to the targets at each point, boundary piece or live bond of a domain."""
+    """Adds ``weight * node`` to the targets at each point, boundary piece or live bond of a quadrature."""
 
-    def __init__(self, vocabulary: Vocabulary, domain: Domain, writes: list[Write], weighted: bool = True) -> None:
-        self._geometry, self._domain = vocabulary.geometry, domain
+    def __init__(
+        self, terminals: Terminals, quadrature: Quadrature, writes: list[Write], weighted: bool = True
+    ) -> None:
+        self._geometry, self._quadrature = terminals.geometry, quadrature
         self._sources: dict[Source, str] = {}
         self._far: set[Source] = set()
         self._targets = {target: f"out{k}" for k, target in enumerate(dict.fromkeys(w.target for w in writes))}
-        tape, names, statements = vocabulary.tape, {}, []
-        for count, node in enumerate(tape.schedule(write.node for write in writes)):
+        arithmetic, names, statements = terminals.arithmetic, {}, []
+        for count, node in enumerate(arithmetic.schedule(write.node for write in writes)):
             names[node] = f"t{count}"
-            read = tape.inputs.get(node)
-            code = self._read(read) if isinstance(read, Read) else tape.code(node, names)
+            read = arithmetic.inputs.get(node)
+            code = self._read(read) if isinstance(read, Read) else arithmetic.code(node, names)
             statements.append(f"const double t{count} = {code};")
 
         def place(write: Write) -> str:
             return f"{self._targets[write.target]}[{write.row} * {write.width} + {write.column}]"
 
         body = ["for (int64_t k = begin; k < end; ++k) {", "const int64_t i = points[k];"]
-        if domain.bonds is None:
+        if quadrature.bonds is None:
             body += [*statements, *(f"{place(w)} += weights[k] * {names[w.node]};" for w in writes)]
         else:
             near = [write for write in writes if write.row == "i"]
@@ -107,21 +109,21 @@ class Kernel:
     def prepare(self) -> None:
         """Build the stencils that the kernel reads through, so that the number of ghosts is settled. Collective."""
         for source in self._sources:
-            for channel in source.channels:
-                if channel.degree > 0:
-                    channel.stencil()
+            for sampler in source.samplers:
+                if sampler.degree > 0:
+                    sampler.stencil()
 
     def __call__(self, inputs: Inputs, targets: Mapping[Any, Array]) -> None:
         """Run. Collective."""
-        domain, geometry = self._domain, self._geometry
+        quadrature, geometry = self._quadrature, self._geometry
         arrays: dict[str, Array | None] = {name: targets[target] for target, name in self._targets.items()}
         for source, name in self._sources.items():
-            arrays[name] = domain.normals if source.kind == "normal" else inputs.get(source, source in self._far)
-        arrays |= {"points": domain.points, "weights": domain.weights, "constants": inputs.constants}
+            arrays[name] = quadrature.normals if source.kind == "normal" else inputs.get(source, source in self._far)
+        arrays |= {"points": quadrature.points, "weights": quadrature.weights, "constants": inputs.constants}
         arrays |= {"volumes": geometry.local_volumes, "period": geometry.period}
         arrays |= {"indptr": None, "indices": None, "alive": None}
-        if domain.bonds is not None:
-            domain.bonds.follow_breaks()
-            support = domain.bonds.support
+        if quadrature.bonds is not None:
+            quadrature.bonds.follow_breaks()
+            support = quadrature.bonds.support
             arrays |= {"indptr": support.graph.indptr, "indices": support.graph.indices, "alive": support.alive}
-        self._compiled(0, len(domain.points), arrays)
+        self._compiled(0, len(quadrature.points), arrays)

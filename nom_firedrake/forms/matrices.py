@@ -1,20 +1,21 @@
 """Assembly of bilinear forms as B^T D B."""
 
 from collections import defaultdict
-from typing import Any
+from collections.abc import Hashable
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from petsc4py import PETSc
 
-from nom_firedrake.forms.channels import VALUE, Channel, Slot
+from nom_firedrake.forms.analysis import FormAnalysis
 from nom_firedrake.forms.kernel import Inputs, Kernel, Write
 from nom_firedrake.forms.pattern import Pattern, Product
-from nom_firedrake.forms.plan import Plan
 from nom_firedrake.forms.rows import Rows, Table
+from nom_firedrake.forms.samplers import VALUE, Sample, Sampler
 from nom_firedrake.geometry.layout import Layout
 from nom_firedrake.operators.graph import Graph, Stencil
 from nom_firedrake.operators.matrices import stencil_matrix
+from nom_firedrake.operators.operators import Operators
 from nom_firedrake.runtime.parallel import Array, anywhere
 
 
@@ -26,21 +27,21 @@ class MatrixAssembler:
     the derivatives, which PETSc then multiplies by the stencils.
     """
 
-    def __init__(self, plan: Plan) -> None:
-        self.plan, self._layout = plan, plan.vocabulary.geometry.layout
-        # By the channels at the two sides of a product of matrices, or None; and then by the bonds, or None.
-        tables: dict[Any, dict[Any, Table]] = defaultdict(dict, {None: {}})
-        places: dict[tuple[Table, Slot, Slot], dict[int, int]] = defaultdict(dict)
-        for number, group in enumerate(plan.groups):
-            bonds = group.domain.bonds
+    def __init__(self, analysis: FormAnalysis) -> None:
+        self.analysis, self._layout = analysis, analysis.terminals.geometry.layout
+        # By the samplers at the two sides of a product of matrices, or None; and then by the bonds, or None.
+        tables: dict[tuple[Sampler, Sampler] | None, dict[Operators | None, Table]] = defaultdict(dict, {None: {}})
+        places: dict[tuple[Table, Sample, Sample], dict[int, int]] = defaultdict(dict)
+        for number, group in enumerate(analysis.groups):
+            bonds = group.quadrature.bonds
             for (test, trial), node in group.terms.items():
                 sides = None
-                if bonds is not None and (test.channel.degree or trial.channel.degree):
-                    sides = test.channel, trial.channel
-                    test, trial = (slot._replace(component=slot.column) for slot in (test, trial))
+                if bonds is not None and (test.sampler.degree or trial.sampler.degree):
+                    sides = test.sampler, trial.sampler
+                    test, trial = (sample._replace(component=sample.column) for sample in (test, trial))
                 table = tables[sides].setdefault(bonds, Table(None if bonds is None else bonds.support.graph))
                 places[table, test, trial][number] = node
-        distinct: dict[Table, dict[Any, int]] = defaultdict(dict)  # equal coefficients share a column
+        distinct: dict[Table, dict[Hashable, int]] = defaultdict(dict)  # equal coefficients share a column
         for (table, test, trial), nodes in places.items():
             table.columns[test, trial] = distinct[table].setdefault(tuple(nodes.items()), len(distinct[table]))
         writes = defaultdict(list)
@@ -49,12 +50,14 @@ class MatrixAssembler:
                 for number, node in pairs:
                     writes[number].append(Write(table, len(columns), column, "i" if table.bonds is None else "e", node))
         self._kernels = [
-            Kernel(plan.vocabulary, plan.groups[number].domain, writes[number]) for number in sorted(writes)
+            Kernel(analysis.terminals, analysis.groups[number].quadrature, writes[number]) for number in sorted(writes)
         ]
-        shape = plan.spaces[0]._width, plan.spaces[1]._width
+        shape = analysis.spaces[0].width, analysis.spaces[1].width
         self._direct = _Sum(self._layout, shape, list(tables.pop(None).values()))
         self._nested = {
-            sides: _Sum(self._layout, tuple(c.width * c.slots for c in sides), list(part.values()))
+            sides: _Sum(
+                self._layout, (sides[0].width * sides[0].slots, sides[1].width * sides[1].slots), list(part.values())
+            )
             for sides, part in tables.items()
         }
 
@@ -91,21 +94,21 @@ class MatrixAssembler:
             product.destroy()
         return diagonal
 
-    def _coefficients(self) -> dict[Any, Array]:
+    def _coefficients(self) -> dict[Table, Array]:
         values = {
             table: np.zeros((self._layout.owned if table.bonds is None else len(table.bonds.indices), table.width))
             for part in (self._direct, *self._nested.values())
             for table in part.tables
         }
-        inputs = Inputs(self.plan.vocabulary)
+        inputs = Inputs(self.analysis.terminals)
         for kernel in self._kernels:
             kernel.prepare()
         for kernel in self._kernels:
             kernel(inputs, values)
         return values
 
-    def _product(self, sides: tuple[Channel, Channel], part: "_Sum", values: dict[Any, Array]) -> PETSc.Mat:
-        tests, trials = (self._channel_matrix(c, V._width) for c, V in zip(sides, self.plan.spaces, strict=True))
+    def _product(self, sides: tuple[Sampler, Sampler], part: "_Sum", values: dict[Table, Array]) -> PETSc.Mat:
+        tests, trials = (self._sampler_matrix(c, V.width) for c, V in zip(sides, self.analysis.spaces, strict=True))
         middle = part.assemble(values, None)
         left, right = tests.transpose(PETSc.Mat()), middle.matMult(trials)
         product = left.matMult(right)
@@ -113,26 +116,26 @@ class MatrixAssembler:
             spent.destroy()
         return product
 
-    def _channel_matrix(self, channel: Channel, width: int) -> PETSc.Mat:
+    def _sampler_matrix(self, sampler: Sampler, width: int) -> PETSc.Mat:
         owned = self._layout.owned
-        stencil = Stencil(Graph.diagonal(owned), np.ones((owned, 1))) if channel.degree == VALUE else channel.stencil()
-        rows = [[(slot, c, 1.0)] for c in range(channel.start, channel.stop) for slot in range(channel.slots)]
+        stencil = Stencil(Graph.diagonal(owned), np.ones((owned, 1))) if sampler.degree == VALUE else sampler.stencil()
+        rows = [[(slot, c, 1.0)] for c in range(sampler.start, sampler.stop) for slot in range(sampler.slots)]
         return stencil_matrix(self._layout, stencil, rows, width)
 
 
 class _Sum:
     """Some tables summed into one matrix. Its loops and its pattern are made again only if a stencil's graph is."""
 
-    def __init__(self, layout: Layout, shape: Any, tables: list[Table]) -> None:
+    def __init__(self, layout: Layout, shape: tuple[int, int], tables: list[Table]) -> None:
         self._layout, self._shape, self.tables = layout, shape, tables
-        slots = (slot for table in tables if table.bonds is None for pair in table.columns for slot in pair)
-        self._channels = list(dict.fromkeys(slot.channel for slot in slots if slot.channel.degree != VALUE))
+        samples = (sample for table in tables if table.bonds is None for pair in table.columns for sample in pair)
+        self._samplers = list(dict.fromkeys(sample.sampler for sample in samples if sample.sampler.degree != VALUE))
         self._graphs: list[Graph] = []
         self._rows: dict[bool, Rows] = {}
-        self._patterns: dict[Any, Pattern] = {}
+        self._patterns: dict[Hashable, Pattern] = {}
 
-    def _prepare(self, diagonal: bool) -> tuple[Rows, dict[Channel, Stencil]]:
-        stencils = {channel: channel.stencil() for channel in self._channels}
+    def _prepare(self, diagonal: bool) -> tuple[Rows, dict[Sampler, Stencil]]:
+        stencils = {sampler: sampler.stencil() for sampler in self._samplers}
         graphs = [stencil.graph for stencil in stencils.values()]
         if graphs != self._graphs:
             self._graphs, self._rows = graphs, {}
@@ -148,24 +151,24 @@ class _Sum:
             matrix = pattern.create(*self._shape)
         return matrix, pattern
 
-    def assemble(self, values: dict[Any, Array], matrix: PETSc.Mat | None) -> PETSc.Mat:
+    def assemble(self, values: dict[Table, Array], matrix: PETSc.Mat | None) -> PETSc.Mat:
         """Into the matrix if it has the pattern, or else into a new one."""
         matrix, pattern = self.matrix(matrix)
         rows, stencils = self._prepare(False)
         rows.fill(matrix, pattern, [values[table] for table in self.tables], stencils)
         return matrix
 
-    def diagonal(self, values: dict[Any, Array]) -> Array:
+    def diagonal(self, values: dict[Table, Array]) -> Array:
         """The diagonal alone."""
         rows, stencils = self._prepare(True)
         return rows.diagonal([values[table] for table in self.tables], stencils)
 
 
 # A pattern is filed under its first graph, and goes when that does.
-_patterns: WeakKeyDictionary[Graph, dict[Any, Pattern]] = WeakKeyDictionary()
+_patterns: WeakKeyDictionary[Graph, dict[Hashable, Pattern]] = WeakKeyDictionary()
 
 
-def _shared_pattern(layout: Layout, products: list[Product], block: int, spare: dict[Any, Pattern]) -> Pattern:
+def _shared_pattern(layout: Layout, products: list[Product], block: int, spare: dict[Hashable, Pattern]) -> Pattern:
     """The pattern of some products, found once for all the forms that have them; kept in `spare` if diagonal."""
     graphs = [graph for product in products for graph in product if graph is not None]
     known = _patterns.setdefault(graphs[0], {}) if graphs else spare

@@ -1,10 +1,12 @@
 """The hourglass form and the bond measure, as ordinary UFL with a tag in the metadata."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import ufl
 from ufl.algorithms import extract_arguments, extract_coefficients
+from ufl.classes import Expr
 
+from nom_firedrake.geometry.labels import Label
 from nom_firedrake.operators.operators import Operators
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.spaces.space import Space, require_space
@@ -21,7 +23,7 @@ class Tag(str):
 HOURGLASS = Tag("hourglass")
 
 
-def hourglass(u: Any, v: Any, penalty: Any, subdomain: Any = None) -> ufl.Form:
+def hourglass(u: Expr, v: Expr, penalty: Expr | float, subdomain: Label | Sequence[Label] | None = None) -> ufl.Form:
     """The form ``sum_i V_i penalty_i / tr K_i sum_j w V_j e_ij(u) . e_ij(v)``.
 
     ``e_ij(u)`` is ``u_j - u_i`` less the Taylor prediction of the space's order, so ``hourglass(u, u, mu)`` is the
@@ -38,7 +40,7 @@ def hourglass(u: Any, v: Any, penalty: Any, subdomain: Any = None) -> ufl.Form:
         raise UnsupportedError("hourglass takes functions, test functions or trial functions on a cloud.")
     cloud = require_space(spaces[0], "hourglass").mesh()
     if subdomain is None:
-        where: Any = "everywhere"
+        where: str | tuple[int, ...] = "everywhere"
     else:
         labels = subdomain if isinstance(subdomain, tuple | list) else [subdomain]
         where = tuple(cloud.labels[label] if isinstance(label, str) else label for label in labels)
@@ -52,13 +54,13 @@ def dB(V: Space) -> ufl.Measure:
     ``f('+')`` is f at i and ``f('-')`` is f at j. Each field's derivatives come from its own space, so V may be a
     wider one. ``dB(V)(id)`` keeps the bonds whose point i lies in a region.
     """
-    operators = require_space(V, "dB")._operators
+    operators = require_space(V, "dB").operators
     tag = Tag(f"bonds {operators.serial}")
     tag.operators = operators
     return _BondMeasure("dS", V.mesh(), metadata={KEY: tag})
 
 
 class _BondMeasure(ufl.Measure):
-    def __call__(self, *args: Any, **kwargs: Any) -> ufl.Measure:
+    def __call__(self, *args: object, **kwargs: object) -> ufl.Measure:
         measure = super().__call__(*args, **kwargs)
         return measure.reconstruct(metadata={**measure.metadata(), **self.metadata()})

@@ -2,14 +2,13 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from nom_firedrake.forms.channels import HOURGLASS, VALUE, Channel, Slot
 from nom_firedrake.forms.compiler import Compiled
 from nom_firedrake.forms.pattern import Pattern, Product, stored_values
+from nom_firedrake.forms.samplers import HOURGLASS, VALUE, Sample, Sampler
 from nom_firedrake.geometry.layout import Layout
 from nom_firedrake.operators.graph import Graph, Stencil
 from nom_firedrake.runtime.parallel import Array
@@ -23,7 +22,7 @@ class Table:
     """Coefficients D, a row for each owned point or for each entry of `bonds`, and the column of each pair of slots."""
 
     bonds: Graph | None = None
-    columns: dict[tuple[Slot, Slot], int] = field(default_factory=dict)
+    columns: dict[tuple[Sample, Sample], int] = field(default_factory=dict)
 
     @property
     def width(self) -> int:
@@ -42,13 +41,13 @@ class Rows:
         layout: Layout,
         shape: tuple[int, int],
         tables: list[Table],
-        stencils: dict[Channel, Stencil],
+        stencils: dict[Sampler, Stencil],
         diagonal: bool,
     ) -> None:
         self._layout, self._shape, self._tables = layout, shape, tables
         self._arrays: dict[str, Array | None] = {}
         self._parameters = [("const double", f"D{k}") for k in range(len(tables))]
-        self._weights = {channel: f"W{k}" for k, channel in enumerate(stencils)}
+        self._weights = {sampler: f"W{k}" for k, sampler in enumerate(stencils)}
         self._parameters += [("const double", name) for name in self._weights.values()]
         self._stencils = stencils
         self._graphs: dict[Graph, int] = {}
@@ -65,7 +64,7 @@ class Rows:
         self._compiled = Compiled(layout.comm, [("const int64_t", "sizes"), *self._parameters], body)
         self._arrays["sizes"] = np.array([layout.owned, *(len(g.transposed[0]) - 1 for g in self._graphs)], np.int64)
 
-    def fill(self, matrix: PETSc.Mat, pattern: Pattern, values: list[Array], stencils: dict[Channel, Stencil]) -> None:
+    def fill(self, matrix: PETSc.Mat, pattern: Pattern, values: list[Array], stencils: dict[Sampler, Stencil]) -> None:
         """Overwrite a matrix of the pattern. Collective."""
         block, owned = self._shape[0] * self._shape[1], self._layout.owned
         arrays = self._bind(values, stencils) | {"sums": np.zeros(len(pattern.numbers) * block)}
@@ -79,15 +78,15 @@ class Rows:
         )
         pattern.add_ghost_rows(matrix, sent)
 
-    def diagonal(self, values: list[Array], stencils: dict[Channel, Stencil]) -> Array:
+    def diagonal(self, values: list[Array], stencils: dict[Sampler, Stencil]) -> Array:
         """``(owned points, components)``: the diagonal of a square matrix. Collective."""
         blocks = np.zeros((self._layout.size, *self._shape))
         self._compiled(0, len(blocks), self._bind(values, stencils) | {"own": blocks, "sums": np.zeros(self._shape)})
         return np.einsum("icc->ic", self._layout.reduce(blocks)).copy()
 
-    def _bind(self, values: list[Array], stencils: dict[Channel, Stencil]) -> dict[str, Array | None]:
+    def _bind(self, values: list[Array], stencils: dict[Sampler, Stencil]) -> dict[str, Array | None]:
         tables = {f"D{k}": array for k, array in enumerate(values)}
-        return self._arrays | tables | {name: stencils[channel].weights for channel, name in self._weights.items()}
+        return self._arrays | tables | {name: stencils[sampler].weights for sampler, name in self._weights.items()}
 
     def _graph(self, graph: Graph) -> int:
         """The number by which the code names a graph's arrays."""
@@ -119,7 +118,7 @@ class Rows:
         if graph is None:
             return []
         entry = f"(t + {_AHEAD})"
-        items = [self._weight(channel, entry, 0) for channel, s in self._stencils.items() if s.graph is graph]
+        items = [self._weight(sampler, entry, 0) for sampler, s in self._stencils.items() if s.graph is graph]
         return [f"__builtin_prefetch(&{item});" for item in (*items, f"indices{self._graph(graph)}[{entry}]")]
 
     def _table(self, name: str, table: Table) -> list[str]:
@@ -128,39 +127,41 @@ class Rows:
         terms = defaultdict(list)
         for (test, trial), column in table.columns.items():
             graphs = tuple(
-                None if s.channel.degree == VALUE else self._stencils[s.channel].graph for s in (test, trial)
+                None if s.sampler.degree == VALUE else self._stencils[s.sampler].graph for s in (test, trial)
             )
             terms[graphs].append((test, trial, f"{name}[i * {table.width} + {column}]"))
         return [
             line for (tests, trials), entries in terms.items() for line in self._point_terms(tests, trials, entries)
         ]
 
-    def _weight(self, channel: Channel, entry: str, slot: int) -> str:
-        if channel.degree == VALUE:
+    def _weight(self, sampler: Sampler, entry: str, slot: int) -> str:
+        if sampler.degree == VALUE:
             return "1"
-        return f"{self._weights[channel]}[{entry} * {self._stencils[channel].slots} + {slot}]"
+        return f"{self._weights[sampler]}[{entry} * {self._stencils[sampler].slots} + {slot}]"
 
-    def _point_terms(self, tests: Graph | None, trials: Graph | None, entries: list[Any]) -> list[str]:
+    def _point_terms(
+        self, tests: Graph | None, trials: Graph | None, entries: list[tuple[Sample, Sample, str]]
+    ) -> list[str]:
         self.products.append((tests, trials))
         # What multiplies each weight of a member is a whole block, so that the inner loop is vectorised.
         blocks: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
-        stars: dict[Channel, str] = {}
+        stars: dict[Sampler, str] = {}
         before, inside = [], []
         for test, trial, value in entries:
-            channel, offset = trial.channel, _offset(test, trial)
-            if test.channel.degree == channel.degree == HOURGLASS:
+            sampler, offset = trial.sampler, _offset(test, trial)
+            if test.sampler.degree == sampler.degree == HOURGLASS:
                 # A point's hourglass matrix is the Laplacian of its star, with weights W, less q q^T.
-                star = stars.setdefault(channel, f"star{len(stars)}")
-                spoke = f"{value} * {self._weight(channel, 'e', 0)}"
+                star = stars.setdefault(sampler, f"star{len(stars)}")
+                spoke = f"{value} * {self._weight(sampler, 'e', 0)}"
                 before.append(f"AT(a)[{offset}] += {spoke}; AT(i)[{offset}] -= {spoke};")
                 blocks[star][offset].append(f"-{value}")
             else:
-                product = f"{self._weight(test.channel, 'e', test.slot)} * {value}"
-                blocks[self._weight(channel, "f", trial.slot)][offset].append(product)
-        for channel, star in stars.items():
-            factors = ["i == a", *(self._weight(channel, "e", s) for s in range(1, self._stencils[channel].slots))]
+                product = f"{self._weight(test.sampler, 'e', test.slot)} * {value}"
+                blocks[self._weight(sampler, "f", trial.slot)][offset].append(product)
+        for sampler, star in stars.items():
+            factors = ["i == a", *(self._weight(sampler, "e", s) for s in range(1, self._stencils[sampler].slots))]
             before.append(f"const double {star}_of_a[] = {{{', '.join(factors)}}};")
-            products = (f"{star}_of_a[{s}] * {self._weight(channel, 'f', s)}" for s in range(len(factors)))
+            products = (f"{star}_of_a[{s}] * {self._weight(sampler, 'f', s)}" for s in range(len(factors)))
             inside.append(f"const double {star} = {' + '.join(products)};")
         for k, (weight, block) in enumerate(blocks.items()):
             items = ", ".join(f"[{offset}] = {' + '.join(products)}" for offset, products in block.items())
@@ -184,7 +185,7 @@ class Rows:
         return [*as_centre, self._holders(graph), *lines(True, "e", ("AT(i)", "AT(a)")), "}"]
 
 
-def _offset(test: Slot, trial: Slot) -> str:
+def _offset(test: Sample, trial: Sample) -> str:
     return f"{test.component} * WIDTH + {trial.component}"
 
 

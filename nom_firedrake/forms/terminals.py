@@ -1,37 +1,28 @@
 """What the fields, constants and geometry of a form mean on a cloud."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import firedrake
 import numpy as np
 from ufl import classes as ufl
+from ufl.classes import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from nom_firedrake.forms.channels import FORCES, HOURGLASS, VALUE, Channel, Slot
-from nom_firedrake.forms.scalarise import Polynomial
-from nom_firedrake.forms.tape import Tape
+from nom_firedrake.forms.arithmetic import Arithmetic
+from nom_firedrake.forms.samplers import FORCES, HOURGLASS, VALUE, Sample, Sampler
+from nom_firedrake.forms.scalarise import Polynomial, Symbol
 from nom_firedrake.operators.basis import derivatives
 from nom_firedrake.operators.operators import Operators
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array
-from nom_firedrake.spaces.cloud import PointCloud
-from nom_firedrake.spaces.function import Function
+from nom_firedrake.spaces.cloud import Cloud
+from nom_firedrake.spaces.field import Field
 from nom_firedrake.spaces.space import Space
 
 #: Where an expression is evaluated: under dx, ds, dB or the hourglass form, or at the points with no measure.
 Setting = Literal["volume", "surface", "bonds", "hourglass", "points"]
-
-
-class Symbol(NamedTuple):
-    """A number of a test (0) or trial (1) function, or the hourglass residual of a known function (2 and up)."""
-
-    field: int
-    degree: int
-    corrected: bool
-    component: int
-    slot: int
-    far: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +31,8 @@ class Source:
 
     kind: Literal["x", "volume", "normal", "field", "hourglass"]
     width: int
-    channels: tuple[Channel, ...] = ()
-    function: Function | None = None
+    samplers: tuple[Sampler, ...] = ()
+    function: Field | None = None
 
 
 class Read(NamedTuple):
@@ -52,32 +43,32 @@ class Read(NamedTuple):
     far: bool
 
 
-class Vocabulary:
-    """The terminals of some expressions on one cloud, and the sources and channels that they call for."""
+class Terminals:
+    """The terminals of some expressions on one cloud, and the sources and samplers that they call for."""
 
-    def __init__(self, cloud: PointCloud, expressions: list[Any]) -> None:
-        self.cloud, self.geometry, self.tape = cloud, cloud._geometry, Tape()
+    def __init__(self, cloud: Cloud, expressions: list[Expr]) -> None:
+        self.cloud, self.geometry, self.arithmetic = cloud, cloud.geometry, Arithmetic()
         self.setting: Setting = "points"
         found = {id(t): t for expression in expressions for t in traverse_unique_terminals(expression)}.values()
         for terminal in found:
             _check_domain(terminal, cloud)
-        self.functions = sorted((t for t in found if isinstance(t, Function)), key=Function.count)
+        self.functions = sorted((t for t in found if isinstance(t, Field)), key=Field.count)
         constants = {t.count(): t for t in found if isinstance(t, firedrake.Constant)}
         self.constants = [constants[count] for count in sorted(constants)]
         self.arguments = {t.number(): t.ufl_function_space() for t in found if isinstance(t, ufl.Argument)}
-        self._channels: dict[Any, Channel] = {}
-        self._sources: dict[Any, Source] = {}
+        self._samplers: dict[Hashable, Sampler] = {}
+        self._sources: dict[Hashable, Source] = {}
 
     def constant_values(self) -> Array:
         """The components of all constants, end to end."""
         return np.concatenate([np.zeros(1), *(constant.values() for constant in self.constants)])
 
-    def __call__(self, terminal: Any, component: tuple[int, ...], axes: tuple[int, ...], side: str) -> Polynomial:
+    def __call__(self, terminal: Expr, component: tuple[int, ...], axes: tuple[int, ...], side: str) -> Polynomial:
         """A component of a terminal's derivative, restricted to a side or to ``""``."""
         flat = int(np.ravel_multi_index(component, terminal.ufl_shape)) if component else 0
         if isinstance(terminal, firedrake.Constant):
             at = 1 + flat + sum(c.values().size for c in self.constants if c.count() < terminal.count())
-            return {} if axes else {(): self.tape.apply(f"constants[{at}]")}
+            return {} if axes else {(): self.arithmetic.apply(f"constants[{at}]")}
         self._check_side(terminal, axes, side)
         if isinstance(terminal, ufl.GeometricQuantity):
             return {(): self._geometric(terminal, flat, side == "-")}
@@ -87,48 +78,48 @@ class Vocabulary:
         degree = HOURGLASS if self.setting == "hourglass" and side else len(axes)
         corrected = degree > 0 and operators.is_corrected(degree, self.setting in ("volume", "bonds", "hourglass"))
         slot = derivatives(self.geometry.dim, degree).index(axes) if axes else 0
-        known = isinstance(terminal, Function)
+        known = isinstance(terminal, Field)
         field = 2 + [f.count() for f in self.functions].index(terminal.count()) if known else terminal.number()
         symbol = Symbol(field, degree, corrected, flat, slot, side == "-" and degree != HOURGLASS)
         if degree == HOURGLASS or not known:
-            return {(symbol,): self.tape.one}
-        place = self.slot(symbol)
-        source = self._source(Source("field", place.channel.width * place.channel.slots, (place.channel,), terminal))
-        return {(): self.tape.input(str(symbol), Read(source, place.column, symbol.far))}
+            return {(symbol,): self.arithmetic.one}
+        place = self.sample(symbol)
+        source = self._source(Source("field", place.sampler.width * place.sampler.slots, (place.sampler,), terminal))
+        return {(): self.arithmetic.input(str(symbol), Read(source, place.column, symbol.far))}
 
-    def slot(self, symbol: Symbol) -> Slot:
-        """The place of a symbol in its channel."""
+    def sample(self, symbol: Symbol) -> Sample:
+        """The place of a symbol in its sampler."""
         V = self._space(symbol)
         operators, start, stop = _field_of(V, symbol.component)
         if symbol.degree == VALUE:
-            channel = Channel(VALUE, 0, V._width)
+            sampler = Sampler(VALUE, 0, V.width)
         else:
             slots = len(derivatives(self.geometry.dim, symbol.degree)) if symbol.degree > 0 else 1
-            channel = Channel(symbol.degree, start, stop, slots, operators, symbol.corrected)
-        return Slot(self._channel(channel), symbol.component, symbol.slot, symbol.far)
+            sampler = Sampler(symbol.degree, start, stop, slots, operators, symbol.corrected)
+        return Sample(self._sampler(sampler), symbol.component, symbol.slot, symbol.far)
 
-    def forces(self, known: Symbol, component: int) -> Slot:
+    def forces(self, known: Symbol, component: int) -> Sample:
         """The slot for the product of a known function's hourglass residual with a component's."""
-        operators, function = self.slot(known).channel.operators, self.functions[known.field - 2]
-        channel = Channel(FORCES, component, component + 1, 1, operators, False, function, known.component)
-        return Slot(self._channel(channel), component, 0, False)
+        operators, function = self.sample(known).sampler.operators, self.functions[known.field - 2]
+        sampler = Sampler(FORCES, component, component + 1, 1, operators, False, function, known.component)
+        return Sample(self._sampler(sampler), component, 0, False)
 
     def hourglass_product(self, first: Symbol, second: Symbol) -> int:
         """The node for the weighted sum of the products of two known functions' hourglass residuals."""
-        source = self._source(Source("hourglass", 1, (self.forces(first, 0).channel, self.forces(second, 0).channel)))
-        return self.tape.input(str((first, second)), Read(source, 0, False))
+        source = self._source(Source("hourglass", 1, (self.forces(first, 0).sampler, self.forces(second, 0).sampler)))
+        return self.arithmetic.input(str((first, second)), Read(source, 0, False))
 
     def _space(self, symbol: Symbol) -> Space:
         return self.arguments[symbol.field] if symbol.field < 2 else self.functions[symbol.field - 2].function_space()
 
-    def _channel(self, c: Channel) -> Channel:
+    def _sampler(self, c: Sampler) -> Sampler:
         key = (c.degree, c.start, c.stop, id(c.operators), c.corrected, id(c.function), c.component)
-        return self._channels.setdefault(key, c)
+        return self._samplers.setdefault(key, c)
 
     def _source(self, source: Source) -> Source:
-        return self._sources.setdefault((source.kind, source.channels, id(source.function)), source)
+        return self._sources.setdefault((source.kind, source.samplers, id(source.function)), source)
 
-    def _geometric(self, terminal: Any, component: int, far: bool) -> int:
+    def _geometric(self, terminal: Expr, component: int, far: bool) -> int:
         dim = self.geometry.dim
         if isinstance(terminal, ufl.SpatialCoordinate):
             source = Source("x", dim)
@@ -143,9 +134,9 @@ class Vocabulary:
                 f"{type(terminal).__name__} is not supported: a cloud has no cells. "
                 "Use nom.SupportRadius(V) for a length, or CellVolume(cloud) for a point's volume."
             )
-        return self.tape.input(f"{source.kind} {component} {far}", Read(self._source(source), component, far))
+        return self.arithmetic.input(f"{source.kind} {component} {far}", Read(self._source(source), component, far))
 
-    def _check_side(self, terminal: Any, axes: tuple[int, ...], side: str) -> None:
+    def _check_side(self, terminal: Expr, axes: tuple[int, ...], side: str) -> None:
         if self.setting == "bonds" and not side:
             raise UnsupportedError(
                 f"Under dB, {terminal} must be restricted to an end of the bond: write f('+'), f('-') or jump(f)."
@@ -160,19 +151,19 @@ class Vocabulary:
 
 
 def _field_of(V: Space, component: int) -> tuple[Operators, int, int]:
-    return next(field for field in V._fields() if component < field[2])
+    return next(field for field in V.fields() if component < field[2])
 
 
-def _check_domain(terminal: Any, cloud: PointCloud) -> None:
+def _check_domain(terminal: Expr, cloud: Cloud) -> None:
     if isinstance(terminal, ufl.FormArgument):
         domain = terminal.ufl_function_space().ufl_domain()
-        if domain is cloud and not isinstance(terminal, Function | ufl.Argument):
+        if domain is cloud and not isinstance(terminal, Field | ufl.Argument):
             raise UnsupportedError(f"A {type(terminal).__name__} has no values. Use nom.Function.")
     elif isinstance(terminal, ufl.GeometricQuantity):
         domain = terminal.ufl_domains()[0]
     else:
         return
-    if isinstance(domain, PointCloud) and domain is not cloud:
+    if isinstance(domain, Cloud) and domain is not cloud:
         raise ValueError(f"This form mixes different clouds, through {terminal}. Interpolate it onto one cloud first.")
     if domain is not cloud:
         raise ValueError(

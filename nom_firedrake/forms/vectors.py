@@ -3,9 +3,9 @@
 import numpy as np
 from petsc4py import PETSc
 
-from nom_firedrake.forms.channels import VALUE
+from nom_firedrake.forms.analysis import FormAnalysis
 from nom_firedrake.forms.kernel import Inputs, Kernel, Write
-from nom_firedrake.forms.plan import Plan
+from nom_firedrake.forms.samplers import VALUE
 from nom_firedrake.operators import _stencil
 from nom_firedrake.runtime.parallel import Array, combine
 
@@ -13,13 +13,15 @@ from nom_firedrake.runtime.parallel import Array, combine
 class ScalarAssembler:
     """Assembles a form with no arguments."""
 
-    def __init__(self, plan: Plan) -> None:
-        self.plan = plan
-        self._kernels = [Kernel(plan.vocabulary, g.domain, [Write(0, 1, 0, "i", g.terms[()])]) for g in plan.groups]
+    def __init__(self, analysis: FormAnalysis) -> None:
+        self.analysis = analysis
+        self._kernels = [
+            Kernel(analysis.terminals, g.quadrature, [Write(0, 1, 0, "i", g.terms[()])]) for g in analysis.groups
+        ]
 
     def by_point(self) -> Array:
         """Each owned point's part of the integral."""
-        inputs, parts = Inputs(self.plan.vocabulary), np.zeros(self.plan.vocabulary.geometry.layout.owned)
+        inputs, parts = Inputs(self.analysis.terminals), np.zeros(self.analysis.terminals.geometry.layout.owned)
         for kernel in self._kernels:
             kernel.prepare()
         for kernel in self._kernels:
@@ -29,42 +31,42 @@ class ScalarAssembler:
     def __call__(self) -> float:
         """The integral."""
         with PETSc.Log.Event("NOMAssembleScalar"):
-            return float(combine(self.plan.cloud.comm, self.by_point().sum()))
+            return float(combine(self.analysis.cloud.comm, self.by_point().sum()))
 
 
 class VectorAssembler:
     """Assembles a form with a test function."""
 
-    def __init__(self, plan: Plan) -> None:
-        self.plan = plan
-        slots = [slot for group in plan.groups for (slot,) in group.terms]
-        self._channels = list(dict.fromkeys(slot.channel for slot in slots))
-        self._far = {slot.channel for slot in slots if slot.far}
+    def __init__(self, analysis: FormAnalysis) -> None:
+        self.analysis = analysis
+        samples = [sample for group in analysis.groups for (sample,) in group.terms]
+        self._samplers = list(dict.fromkeys(sample.sampler for sample in samples))
+        self._far = {sample.sampler for sample in samples if sample.far}
         self._kernels = [
             Kernel(
-                plan.vocabulary,
-                group.domain,
+                analysis.terminals,
+                group.quadrature,
                 [
-                    Write(s.channel, s.channel.width * s.channel.slots, s.column, "j" if s.far else "i", node)
+                    Write(s.sampler, s.sampler.width * s.sampler.slots, s.column, "j" if s.far else "i", node)
                     for (s,), node in group.terms.items()
                 ],
             )
-            for group in plan.groups
+            for group in analysis.groups
         ]
 
     def __call__(self) -> Array:
         """A new ``(owned points, components)`` array."""
         with PETSc.Log.Event("NOMAssembleVector"):
-            vocabulary = self.plan.vocabulary
-            layout, inputs = vocabulary.geometry.layout, Inputs(vocabulary)
+            terminals = self.analysis.terminals
+            layout, inputs = terminals.geometry.layout, Inputs(terminals)
             for kernel in self._kernels:
                 kernel.prepare()
-            stencils = {channel: channel.stencil() for channel in self._channels if channel.degree != VALUE}
-            result = np.zeros((layout.size, self.plan.spaces[0]._width))
-            fluxes = {c: np.zeros((layout.size, c.width, c.slots)) if c in stencils else result for c in self._channels}
+            stencils = {sampler: sampler.stencil() for sampler in self._samplers if sampler.degree != VALUE}
+            result = np.zeros((layout.size, self.analysis.spaces[0].width))
+            fluxes = {c: np.zeros((layout.size, c.width, c.slots)) if c in stencils else result for c in self._samplers}
             for kernel in self._kernels:
                 kernel(inputs, fluxes)
-            for channel, stencil in stencils.items():
-                flux = layout.reduce(fluxes[channel]) if channel in self._far else fluxes[channel]
-                _stencil.apply_transpose(stencil, flux, result, channel.start)
+            for sampler, stencil in stencils.items():
+                flux = layout.reduce(fluxes[sampler]) if sampler in self._far else fluxes[sampler]
+                _stencil.apply_transpose(stencil, flux, result, sampler.start)
             return layout.reduce(result)

@@ -1,1 +1,1 @@
-"""Points, volumes, boundary, labels, ownership and ghosts."""
+"""A body shared among the ranks: points, volumes, cells, boundary, labels and ghosts."""

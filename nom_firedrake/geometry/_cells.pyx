@@ -5,7 +5,7 @@ import numpy as np
 from libc.stdint cimport int8_t, int64_t, uint8_t
 from libcpp.vector cimport vector
 
-from nom_firedrake.geometry.points cimport Points, array_of, points_of
+from nom_firedrake.bodies.points cimport Points, array_of, points_of
 
 
 cdef extern from "geometry/cells.hpp" nogil:

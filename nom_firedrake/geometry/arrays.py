@@ -1,24 +1,24 @@
 """Bodies from the user's arrays."""
 
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from mpi4py import MPI
+from numpy.typing import ArrayLike
 
-from nom_firedrake.geometry.body import Body
-from nom_firedrake.geometry.checks import check_body
-from nom_firedrake.geometry.ordering import spatial_numbers
+from nom_firedrake.bodies.body import Body
+from nom_firedrake.reconstruction.complete import Inside, completed
 from nom_firedrake.runtime.limits import check_unknowns
 from nom_firedrake.runtime.parallel import Array, Comm, together
-from nom_firedrake.runtime.progress import stage
 
-Inside = Callable[[Array], Array] | None
+#: One length for all axes, or one for each, with None where an axis has no period.
+Period = ArrayLike | Sequence[float | None] | None
 
 
-def replicated_body(comm: Comm, points: Any, volumes: Any, period: Any, inside: Inside, scale: float | None) -> Body:
+def replicated_body(
+    comm: Comm, points: ArrayLike, volumes: ArrayLike | None, period: Period, inside: Inside, scale: float | None
+) -> Body:
     """This rank's share of arrays that every rank has in full."""
     with together(comm):
         body = _body(points, volumes, period)
@@ -36,7 +36,7 @@ def replicated_body(comm: Comm, points: Any, volumes: Any, period: Any, inside: 
     return replace(body, points=body.points[mine], numbers=body.numbers[mine], volumes=body.volumes[mine])
 
 
-def partial_body(comm: Comm, points: Any, volumes: Any, period: Any) -> Body:
+def partial_body(comm: Comm, points: ArrayLike, volumes: ArrayLike | None, period: Period) -> Body:
     """The share that this rank gives."""
     with together(comm):
         if volumes is None:
@@ -56,23 +56,7 @@ def from_first_rank(comm: Comm, make: Callable[[], Body]) -> Body:
     return body or nothing
 
 
-def completed(body: Body, inside: Inside, length_scale: float | None) -> Body:
-    """The body, with reconstructed cells if it has neither cells nor volumes."""
-    if body.cells is not None or body.volumes is not None:
-        if inside is not None or length_scale is not None:
-            raise ValueError(
-                "inside and length_scale steer reconstruction, which needs points with no volumes or cells."
-            )
-        return body
-    from nom_firedrake.geometry.reconstruction import reconstruct  # SciPy's triangulation is slow to import
-
-    check_body(MPI.COMM_SELF, body)
-    spatial_numbers(MPI.COMM_SELF, body)  # refuses duplicates
-    with stage("NOMReconstruct", "Reconstructing the body"):
-        return replace(body, cells=body.numbers[reconstruct(body.points, inside, length_scale, body.period)])
-
-
-def _body(points: Any, volumes: Any, period: Any) -> Body:
+def _body(points: ArrayLike, volumes: ArrayLike | None, period: Period) -> Body:
     check_unknowns(len(points) if hasattr(points, "__len__") else 0)
     points = _real(points, "points")
     if points.ndim == 1:
@@ -92,7 +76,7 @@ def _body(points: Any, volumes: Any, period: Any) -> Body:
     return Body(points, np.arange(len(points)), volumes, period=period)
 
 
-def _real(values: Any, name: str) -> Array:
+def _real(values: ArrayLike, name: str) -> Array:
     try:
         if np.iscomplexobj(values):
             raise TypeError("they are complex")

@@ -3,7 +3,7 @@
 #include <array>
 #include <stdexcept>
 
-#include "geometry/points.hpp"
+#include "bodies/points.hpp"
 
 namespace nom {
 

@@ -1,10 +1,8 @@
 """Cracks as walls: points in 1D, chains of segments in 2D, flat polygons in 3D."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
-from nom_firedrake.geometry._search import crossings
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.runtime.parallel import Array
 
@@ -12,7 +10,7 @@ from nom_firedrake.runtime.parallel import Array
 _ASKEW = np.array([-0.3187, -0.8123, -0.4884])
 
 
-def checked_crack(vertices: Any, dim: int) -> Array:
+def checked_crack(vertices: ArrayLike, dim: int) -> Array:
     """The ``(k, d)`` vertices of a crack, or an error that says what one is."""
     vertices = np.array(vertices, float)
     if dim == 1:
@@ -43,11 +41,6 @@ def crack_walls(geometry: Geometry) -> Array:
         spokes = walls - walls.mean(axis=1, keepdims=True)
         walls = walls + 30 * step * spokes / np.linalg.norm(spokes, axis=2).min(axis=1)[:, None, None]
     return walls + step * _ASKEW[:dim]
-
-
-def cut_by_cracks(geometry: Geometry, starts: Array, steps: Array) -> Array:
-    """Whether each segment crosses a crack. Collective."""
-    return crossings(crack_walls(geometry), np.ascontiguousarray(starts), np.ascontiguousarray(steps), geometry.period)
 
 
 def _pieces(vertices: Array) -> Array:

@@ -1,18 +1,17 @@
 """A body shared among the ranks."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from nom_firedrake.bodies.body import Body
+from nom_firedrake.bodies.cells import FACES, MIRROR
+from nom_firedrake.bodies.checks import check_body, refuse_points
+from nom_firedrake.bodies.ordering import Directory, spatial_numbers
 from nom_firedrake.geometry import _cells
-from nom_firedrake.geometry.body import Body
 from nom_firedrake.geometry.boundary import Boundary, same_facets
-from nom_firedrake.geometry.cells import FACES, MIRROR
-from nom_firedrake.geometry.checks import check_body, refuse_points
-from nom_firedrake.geometry.labels import Labels
+from nom_firedrake.geometry.labels import Label, Labels
 from nom_firedrake.geometry.layout import Layout
-from nom_firedrake.geometry.ordering import Directory, spatial_numbers
 from nom_firedrake.runtime.limits import check_unknowns
 from nom_firedrake.runtime.parallel import Array, Comm, Route, refuse
 from nom_firedrake.runtime.progress import stage
@@ -91,7 +90,7 @@ class Geometry:
         """Which of the ``(k, width)`` cells or facets are this rank's to count: those whose first point it owns."""
         return nodes[:, 0] < self.layout.owned
 
-    def region_volumes(self, label: Any) -> Array:
+    def region_volumes(self, label: Label) -> Array:
         """Each owned point's volume within a region or a set of points."""
         kind, number = self.labels.resolve(label, ("region", "points"))
         if kind == "points":
@@ -100,7 +99,7 @@ class Geometry:
         inside = self.cells[self.labels.regions[number]]
         return self._shares(inside, _cells.corner_volumes(self.x, self.period, inside)) * self._rescaled
 
-    def boundary_facets(self, label: Any) -> Array:
+    def boundary_facets(self, label: Label) -> Array:
         """A mask of the boundary's facets: those of a boundary label, or with all nodes in a set of points."""
         assert self.boundary is not None
         kind, number = self.labels.resolve(label, ("boundary", "points"))
@@ -108,7 +107,7 @@ class Geometry:
             return np.all(self.layout.gather(self.labels.point_sets[number])[self.boundary.facets], axis=1)
         return same_facets(self.boundary.facets, self.labels.boundaries[number])
 
-    def labelled_points(self, label: Any) -> Array:
+    def labelled_points(self, label: Label) -> Array:
         """A mask of the owned points of ``"on_boundary"`` or of a label of any kind."""
         if isinstance(label, str) and label == "on_boundary":
             nodes = self.require_boundary('"on_boundary"').point

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 
-from nom_firedrake.geometry.body import LabelKind
+from nom_firedrake.bodies.body import LabelKind
 from nom_firedrake.runtime.parallel import Array
+
+#: An id or a name.
+Label = int | str
 
 
 @dataclass
@@ -29,7 +31,7 @@ class Labels:
     def _tables(self) -> dict[LabelKind, dict[int, Array]]:
         return {"region": self.regions, "boundary": self.boundaries, "points": self.point_sets}
 
-    def resolve(self, label: Any, kinds: tuple[LabelKind, ...]) -> tuple[LabelKind, int]:
+    def resolve(self, label: Label, kinds: tuple[LabelKind, ...]) -> tuple[LabelKind, int]:
         """The kind and id of a name, or of an id among the given kinds, tried in order."""
         tables = self._tables()
         if isinstance(label, str) and label in self.names:

@@ -4,7 +4,7 @@ import numpy as np
 
 from libc.stdint cimport int64_t, uint8_t
 
-from nom_firedrake.geometry.points cimport Points, points_of
+from nom_firedrake.bodies.points cimport Points, points_of
 
 
 cdef extern from "operators/fit.hpp" namespace "nom" nogil:

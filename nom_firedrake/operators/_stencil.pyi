@@ -1,12 +1,15 @@
-from typing import Any
+from typing import Protocol
 
 from nom_firedrake.runtime.parallel import Array
 
-def apply(stencil: Any, u: Array) -> Array: ...
-def apply_transpose(stencil: Any, flux: Array, out: Array, first: int) -> None: ...
-def hourglass_forces(stencil: Any, u: Array, component: int) -> Array: ...
+class _Stencil(Protocol):
+    weights: Array
+
+def apply(stencil: _Stencil, u: Array) -> Array: ...
+def apply_transpose(stencil: _Stencil, flux: Array, out: Array, first: int) -> None: ...
+def hourglass_forces(stencil: _Stencil, u: Array, component: int) -> Array: ...
 def matrix_rows(
-    stencil: Any,
+    stencil: _Stencil,
     numbers: Array,
     width: int,
     starts: Array,

@@ -3,7 +3,7 @@
 // With H_i the order-1 hourglass matrix of point i, G_i gains H_i lambda, where
 // (sum_i V_i H_i) lambda = sum_i V_i (S_i - G_i) over the block, once for each direction.
 #pragma once
-#include "geometry/points.hpp"
+#include "bodies/points.hpp"
 #include "operators/lanes.hpp"
 
 namespace nom {

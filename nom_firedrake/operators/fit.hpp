@@ -3,7 +3,7 @@
 // With A[j][c] = sqrt(w_j V_j) r_j^alpha_c = Q R, the Taylor coefficients are R^-1 Q^T sqrt(w V) (u_j - u_i).
 // Gram-Schmidt on A avoids the normal equations, which would square its condition number.
 #pragma once
-#include "geometry/points.hpp"
+#include "bodies/points.hpp"
 #include "operators/lanes.hpp"
 
 namespace nom {

@@ -3,7 +3,6 @@
 from itertools import product
 from math import prod
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,7 +14,7 @@ from nom_firedrake.operators.operators import Operators
 _DEGREES = {"grad": 1, "div": 1, "curl": 1, "hessian": 2, "laplacian": 2}
 
 
-def operator_matrix(operators: Operators, name: Any, shape: tuple[int, ...]) -> PETSc.Mat:
+def operator_matrix(operators: Operators, name: str | tuple[int, ...], shape: tuple[int, ...]) -> PETSc.Mat:
     """The matrix of a named operator, or of the derivative with so many factors along each axis. Collective."""
     dim, width = operators.geometry.dim, prod(shape)
     counted = isinstance(name, tuple | list) and len(name) == dim and all(isinstance(k, Integral) for k in name)

@@ -3,13 +3,12 @@
 import numpy as np
 
 from nom_firedrake.geometry import _cells
-from nom_firedrake.geometry.cracks import cut_by_cracks
 from nom_firedrake.geometry.geometry import Geometry
-from nom_firedrake.geometry.neighbours import Neighbourhood
 from nom_firedrake.operators.basis import monomials
 from nom_firedrake.operators.graph import Graph
 from nom_firedrake.operators.support import Support
 from nom_firedrake.runtime.parallel import Array, anywhere
+from nom_firedrake.search.neighbours import Neighbourhood, cut_by_cracks
 
 # The thresholds are not round numbers, which a regular grid might hit exactly.
 _STRETCHED = 2.31  # cells longer than this over their width give the search their shape

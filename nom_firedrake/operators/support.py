@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 from math import prod
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.operators._fit import Fit
@@ -12,8 +12,9 @@ from nom_firedrake.operators.basis import recurrence
 from nom_firedrake.operators.graph import Graph
 from nom_firedrake.runtime.parallel import Array, together
 
+UserWeight = Callable[[Array], ArrayLike]
 #: A function of distance, or an even integer p for 1 / r**p, which the compiled fit evaluates itself.
-Weight = Callable[[Any], Any] | int
+Weight = UserWeight | int
 
 
 class Support:
@@ -45,7 +46,7 @@ class Support:
             if isinstance(self.weight, int):
                 weights[bond] = lengths[bond] ** -self.weight
             elif bond.any():
-                weights[bond] = _call_on_array(self.weight, lengths[bond])
+                weights[bond] = call_on_array(self.weight, lengths[bond])
         self.geometry.refuse(
             self.graph.sum(~(np.isfinite(weights) & (weights >= 0))) > 0,
             "The weight is negative, NaN or infinite on a bond of {point}. Give one that is finite, and 0 or more.",
@@ -92,7 +93,7 @@ class Support:
         return np.unique(rows[entries >= 0])
 
 
-def _call_on_array(weight: Callable[[Any], Any], lengths: Array) -> Any:
+def call_on_array(weight: UserWeight, lengths: Array) -> ArrayLike:
     try:
         return weight(lengths)
     except (TypeError, ValueError):

@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
-Array = NDArray[Any]
+Array = np.ndarray
 Comm = MPI.Intracomm
 
 
@@ -36,12 +35,12 @@ def together(comm: Comm) -> Iterator[None]:
             raise other
 
 
-def anywhere(comm: Comm, condition: Any) -> bool:
+def anywhere(comm: Comm, condition: object) -> bool:
     """Whether the condition holds on some rank."""
     return bool(comm.allreduce(bool(condition), op=MPI.LOR))
 
 
-def combine(comm: Comm, values: Any, op: MPI.Op = MPI.SUM) -> Array:
+def combine(comm: Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> Array:
     """Reduce an array over the ranks, entry by entry."""
     result = np.array(values, dtype=float, order="C")
     comm.Allreduce(MPI.IN_PLACE, result, op)

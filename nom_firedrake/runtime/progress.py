@@ -8,6 +8,7 @@ from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
+from tqdm import tqdm
 
 _PATIENCE = 1.0  # seconds before anything is shown
 _showing = threading.Lock()
@@ -18,10 +19,8 @@ def on_terminal() -> bool:
     return MPI.COMM_WORLD.rank == 0 and sys.stderr is not None and sys.stderr.isatty()
 
 
-def progress_bar(title: str, **options: Any) -> Any:
+def progress_bar(title: str, **options: Any) -> tqdm:
     """A bar that appears only if the work lasts, and leaves no trace."""
-    from tqdm import tqdm
-
     return tqdm(desc=title, delay=_PATIENCE, leave=False, **options)
 
 

@@ -13,7 +13,7 @@ from nom_firedrake.forms.constraints import Constraints
 from nom_firedrake.runtime.parallel import Array, combine
 from nom_firedrake.solvers import modes
 from nom_firedrake.solvers.jacobian import Jacobian
-from nom_firedrake.spaces.function import vector_over
+from nom_firedrake.spaces.field import vector_over
 from nom_firedrake.spaces.space import Space
 
 SINGULAR = (
@@ -35,9 +35,9 @@ def require_finite(V: Space, values: Array, what: str) -> None:
     """Raise on every rank, naming a point, unless all values are finite."""
     if np.isfinite(V.comm.allreduce(float(np.vdot(values, values)))):
         return
-    bad = np.sum(~(np.abs(values) < 1e150).reshape(-1, V._width), axis=1) > 0
+    bad = np.sum(~(np.abs(values) < 1e150).reshape(-1, V.width), axis=1) > 0
     try:
-        V._geometry.refuse(bad, f"{what} is NaN or infinite at {{point}}.")
+        V.geometry.refuse(bad, f"{what} is NaN or infinite at {{point}}.")
     except ValueError as error:
         hint = "Look for a division by zero, a root or logarithm of a negative number, or too large a step."
         raise ConvergenceError(f"{error} {hint}") from None
@@ -45,7 +45,7 @@ def require_finite(V: Space, values: Array, what: str) -> None:
 
 def is_symmetric(jacobian: Jacobian) -> bool:
     """Whether ``x . A y = y . A x`` for two patternless vectors."""
-    V = jacobian.plan.spaces[0]
+    V = jacobian.analysis.spaces[0]
     x, y = modes.noise(V, 1), modes.noise(V, 2)
     Ax, Ay = jacobian.times(x), jacobian.times(y)
     return abs(modes.inner(V.comm, x, Ay) - modes.inner(V.comm, y, Ax)) <= 1e-12 * np.sqrt(modes.inner(V.comm, Ax, Ax))
@@ -73,7 +73,7 @@ def has_rigid_null_mode(jacobian: Jacobian, constraints: Constraints, declared: 
 
 def factors_fail(jacobian: Jacobian, pc: PETSc.PC) -> bool:
     """Whether a factorisation cannot solve a generic system: rounding can hide a zero pivot from it."""
-    V = jacobian.plan.spaces[0]
+    V = jacobian.analysis.spaces[0]
     rows = sum(np.abs(jacobian.times(modes.noise(V, seed))) for seed in (4, 5, 6))
     wanted, found = rows * (1 + modes.noise(V, 7) / 2), np.zeros_like(rows)
     b, x = vector_over(V, wanted), vector_over(V, found)
@@ -85,7 +85,7 @@ def factors_fail(jacobian: Jacobian, pc: PETSc.PC) -> bool:
     return bool(combine(V.comm, miss.max(initial=0), MPI.MAX) > 0.1)
 
 
-class Guard:
+class ErrorTrap:
     """Keeps the first exception from callbacks, to be raised once PETSc has returned.
 
     An exception that passed through PETSc would leave its vectors locked and its solver unusable.

@@ -11,11 +11,11 @@ from slepc4py import SLEPc
 
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.constraints import Constraints
+from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.parallel import anywhere, combine
 from nom_firedrake.solvers import diagnosis
 from nom_firedrake.solvers.options import FACTORS, Options, use_factorisation
 from nom_firedrake.solvers.problems import check_form
-from nom_firedrake.spaces.function import Function
 from nom_firedrake.spaces.space import require_space
 
 _WHICH = ("largest", "smallest", "target", "all", "interval", "which")
@@ -61,7 +61,7 @@ class LinearEigensolver:
             Options(solver_parameters, options_prefix),
             problem._space.comm,
         )
-        self._free = np.setdiff1d(np.arange(problem._space._sizes[0]), problem._constraints.fixed)
+        self._free = np.setdiff1d(np.arange(problem._space.sizes[0]), problem._constraints.fixed)
         unknowns = self._comm.allreduce(len(self._free))
         self.n_evals = int(self._options.get("eps_nev", n_evals))
         if not 0 < self.n_evals <= unknowns:
@@ -117,7 +117,7 @@ class LinearEigensolver:
         self.es.getEigenvector(self._index(i), *vectors)
         real, imaginary = (Function(self._problem._space, f"mode {i}{part}") for part in ("", " imaginary"))
         for function, vector in zip((real, imaginary), vectors, strict=True):
-            function._array.reshape(-1)[self._free] = vector.array_r
+            function.array.reshape(-1)[self._free] = vector.array_r
         return real, imaginary
 
     def _index(self, i: int) -> int:
@@ -158,7 +158,7 @@ class LinearEigensolver:
         definite = not anywhere(self._comm, np.any((mass < 0) | ((mass == 0) & (stiffness <= 0))))
         definite = definite and PETSc.Sys.hasExternalPackage("mumps") and _is_symmetric(M)
         can_count, shift = symmetric and definite, -tiny
-        if self._problem._space._fields()[0][0].scheme == "collocation":
+        if self._problem._space.fields()[0][0].scheme == "collocation":
             shift += self._least_potential()
         elif definite:
             # No eigenvalue's real part lies under the spectrum of the symmetric part.

@@ -11,17 +11,18 @@ import ufl
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+from nom_firedrake.forms.analysis import FormAnalysis
 from nom_firedrake.forms.assemble import assembler, warn_if_unstable
-from nom_firedrake.forms.channels import VALUE
 from nom_firedrake.forms.constraints import Constraints
-from nom_firedrake.forms.plan import Plan
+from nom_firedrake.forms.samplers import VALUE
+from nom_firedrake.frontend.function import Dt, Function
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.solvers import diagnosis, modes
+from nom_firedrake.solvers.changes import ChangeDetector
 from nom_firedrake.solvers.jacobian import Action
 from nom_firedrake.solvers.problems import check_form, check_unknown
-from nom_firedrake.solvers.watch import Watch
-from nom_firedrake.spaces.function import Dt, Function, vector_over
+from nom_firedrake.spaces.field import vector_over
 
 
 class Evolution:
@@ -48,12 +49,12 @@ class Evolution:
         self.constraints = Constraints(self.space, bcs)
         self._moving = any(t in _constants(bc.function_arg) for bc in self.constraints.bcs)
         self._drift: Any = 0.0
-        self._scratch = np.zeros_like(u._array)
+        self._scratch = np.zeros_like(u.array)
 
     def set(self, time: float, dt: float, *values: Array) -> None:
         """Take the time and the first few states, with the conditions' values and rates on the fixed unknowns."""
         for state, array in zip(self.states, values, strict=False):
-            state._array[:] = array.reshape(state._array.shape)
+            state.array[:] = array.reshape(state.array.shape)
         fixed, delta = self.constraints.fixed, dt / 64
         if self.constraints.bcs:
             # Differences look ahead only, since a boundary value need not be defined before the start.
@@ -61,7 +62,7 @@ class Evolution:
             velocity = (4 * (g[1] - g[0]) - (g[2] - g[0])) / (2 * delta) + self._drift
             rates = g[0], velocity, (g[2] - 2 * g[1] + g[0]) / delta**2
             for state, rate in zip(self.states, rates, strict=False):
-                state._array.reshape(-1)[fixed] = rate
+                state.array.reshape(-1)[fixed] = rate
         self.t.assign(time)
 
     @contextmanager
@@ -100,44 +101,48 @@ class Evolution:
         """The assembler of F less its mass term."""
         highest = self.states[-1]
         rest = ufl.replace(self.F, {highest: ufl.zero(*highest.ufl_shape)})
-        return assembler(rest) if rest.arguments() else lambda: np.zeros_like(highest._array)
+        return assembler(rest) if rest.arguments() else lambda: np.zeros_like(highest.array)
 
     @cached_property
-    def forces_watch(self) -> Watch:
+    def forces_watch(self) -> ChangeDetector:
         """Notices changes in what `highest_rate` reads."""
-        return Watch(assembler(self.F).plan.vocabulary)
+        return ChangeDetector(assembler(self.F).analysis.terminals)
 
     @cached_property
-    def _mass_plan(self) -> Plan:
-        return Plan(self.tangent(self.order))
+    def _mass_analysis(self) -> FormAnalysis:
+        return FormAnalysis(self.tangent(self.order))
 
     @property
     def has_algebraic_field(self) -> bool:
         """Whether some equation holds no highest time derivative."""
-        return len({test.component for group in self._mass_plan.groups for test, _ in group.terms}) < self.space._width
+        return (
+            len({test.component for group in self._mass_analysis.groups for test, _ in group.terms}) < self.space.width
+        )
 
     @property
     def has_varying_mass(self) -> bool:
         """Whether the mass depends on the time or on the solution."""
-        vocabulary = self._mass_plan.vocabulary
-        return self.t in vocabulary.constants or any(f is state for f in vocabulary.functions for state in self.states)
+        terminals = self._mass_analysis.terminals
+        return self.t in terminals.constants or any(f is state for f in terminals.functions for state in self.states)
 
     @cached_property
-    def _mass(self) -> tuple[Any, Watch]:
-        form, plan = self.tangent(self.order), self._mass_plan
+    def _mass(self) -> tuple[Any, ChangeDetector]:
+        form, analysis = self.tangent(self.order), self._mass_analysis
         diagonal = all(
-            group.domain.bonds is None and test.channel.degree == trial.channel.degree == VALUE and test[1] == trial[1]
-            for group in plan.groups
+            group.quadrature.bonds is None
+            and test.sampler.degree == trial.sampler.degree == VALUE
+            and test[1] == trial[1]
+            for group in analysis.groups
             for test, trial in group.terms
         )
-        if not diagonal or any(f is self.states[-1] for f in plan.vocabulary.functions):
+        if not diagonal or any(f is self.states[-1] for f in analysis.terminals.functions):
             raise UnsupportedError(
                 "Explicit steps need a diagonal mass: the highest time derivative may stand only in terms such as "
                 "rho*inner(Dt(u, 2), v)*dx. Use an implicit integrator."
             )
         ones = Function(self.space).assign(1)
         row_sums = assembler(ufl.replace(form, {form.arguments()[1]: ones}))
-        return row_sums, Watch(plan.vocabulary)
+        return row_sums, ChangeDetector(analysis.terminals)
 
     def _inverse_mass(self) -> Array:
         row_sums, watch = self._mass
@@ -147,7 +152,7 @@ class Evolution:
             message = (
                 "{point} has an unknown with no mass, so explicit steps cannot move it. Use an implicit integrator."
             )
-            self.space._geometry.refuse(~(np.abs(mass) > 0).all(axis=1), message)
+            self.space.geometry.refuse(~(np.abs(mass) > 0).all(axis=1), message)
             self._reciprocal = 1 / mass
         return self._reciprocal
 
@@ -158,7 +163,7 @@ class Evolution:
             if self.states[k] in coefficients:
                 actions[k] = Action(self.tangent(k), self.constraints)
         if 0 in actions:
-            warn_if_unstable(Plan(self.tangent(0)))
+            warn_if_unstable(FormAnalysis(self.tangent(0)))
         return actions
 
     def eigenvalue(self, k: int) -> complex:
@@ -177,7 +182,7 @@ class Evolution:
             def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
                 y.array_w[:] = root * action(root * x.array_r) / scale
 
-        matrix = PETSc.Mat().createPython((V._sizes, V._sizes), Scaled(), V.comm).setUp()
+        matrix = PETSc.Mat().createPython((V.sizes, V.sizes), Scaled(), V.comm).setUp()
         eps = SLEPc.EPS().create(V.comm)
         eps.setOperators(matrix)
         eps.setInitialSpace(vector_over(V, start))

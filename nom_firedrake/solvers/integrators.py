@@ -14,7 +14,7 @@ from nom_firedrake.solvers import diagnosis
 from nom_firedrake.solvers.evolution import Evolution
 from nom_firedrake.solvers.linear import LinearSystem
 from nom_firedrake.solvers.options import Options
-from nom_firedrake.spaces.function import vector_over
+from nom_firedrake.spaces.field import vector_over
 
 #: The explicit methods whose stability function is the exponential's Taylor polynomial, with its degree.
 _DEGREES = {"euler": 1, "1fe": 1, "2a": 2, "2b": 2, "3": 3, "3bs": 3, "4": 4}
@@ -25,10 +25,12 @@ class Integrator:
 
     is_explicit = True
 
-    def __init__(self, evolution: Evolution, ts: PETSc.TS, guard: diagnosis.Guard, breaker: BondBreaker | None) -> None:
-        self.evolution, self.ts, self.guard, self.breaker = evolution, ts, guard, breaker
+    def __init__(
+        self, evolution: Evolution, ts: PETSc.TS, trap: diagnosis.ErrorTrap, breaker: BondBreaker | None
+    ) -> None:
+        self.evolution, self.ts, self.trap, self.breaker = evolution, ts, trap, breaker
         self._carried = evolution.states[:-1]
-        self._arrays = np.zeros((len(self._carried), evolution.states[0]._array.size))
+        self._arrays = np.zeros((len(self._carried), evolution.states[0].array.size))
         self.vectors: list[PETSc.Vec] = []
 
     def configure(self, options: Options) -> None:
@@ -45,7 +47,7 @@ class Integrator:
 
     def load(self) -> None:
         """Copy the functions to PETSc, which restarts a multistep method if it sees its vector change. Collective."""
-        now = [self.evolution.constraints.zero(state._array.copy()).ravel() for state in self._carried]
+        now = [self.evolution.constraints.zero(state.array.copy()).ravel() for state in self._carried]
         if self.ts.comm.tompi4py().allreduce(not all(map(np.array_equal, now, self._arrays))):
             self._arrays[:] = now
             for vector in self.vectors:
@@ -79,8 +81,8 @@ class Implicit(Integrator):
         )
         self.system = LinearSystem(J, None, evolution.constraints, options)
         self.vectors = [vector_over(V, array) for array in self._arrays]
-        function = self.guard.wrap(self._function, diagnosis.poison)
-        jacobian = self.guard.wrap(self._jacobian, diagnosis.ignore)
+        function = self.trap.wrap(self._function, diagnosis.poison)
+        jacobian = self.trap.wrap(self._jacobian, diagnosis.ignore)
         matrices = self.system.A.matrix, self.system.P.matrix
         ts.setEquationType(PETSc.TS.EquationType.IMPLICIT)
         if evolution.order == 1:
@@ -118,7 +120,7 @@ class RungeKutta(Integrator):
         self.vectors = [
             PETSc.Vec().createWithArray(self._arrays.reshape(-1), (self._arrays.size, None), 1, self.ts.comm)
         ]
-        self.ts.setRHSFunction(self.guard.wrap(self._slope, diagnosis.poison), self.vectors[0].duplicate())
+        self.ts.setRHSFunction(self.trap.wrap(self._slope, diagnosis.poison), self.vectors[0].duplicate())
         self.ts.setSolution(self.vectors[0])
         options.set_from_options(self.ts)
         self._adapts = options.get("ts_adapt_type") != "none"
@@ -170,12 +172,12 @@ class Central(Integrator):
             )
         if options.get("ts_adapt_type") != "none":
             raise UnsupportedError("Central differences have no error estimate to adapt by. Use ts_type rk or alpha2.")
-        self.vectors = [vector_over(self.evolution.space, self.evolution.states[0]._array)]
+        self.vectors = [vector_over(self.evolution.space, self.evolution.states[0].array)]
         self.ts.setSolution(self.vectors[0])
         self.ts.setType("python")
         with options.hidden("ts_type"):
             options.set_from_options(self.ts)
-        self.ts.setPythonContext(_Stepping(self.guard.wrap(self._advance, diagnosis.ignore)))
+        self.ts.setPythonContext(_Stepping(self.trap.wrap(self._advance, diagnosis.ignore)))
 
     def stable_step(self) -> float:
         stiffness, damping = (abs(self.evolution.eigenvalue(k)) for k in range(2))
@@ -197,14 +199,14 @@ class Central(Integrator):
 
     def _accelerate(self) -> Array:
         evolution, rate = self.evolution, self.evolution.highest_rate()
-        acceleration, fixed = evolution.states[2]._array.reshape(-1), evolution.constraints.fixed
+        acceleration, fixed = evolution.states[2].array.reshape(-1), evolution.constraints.fixed
         given = acceleration[fixed]
         acceleration[:] = rate.ravel()
         acceleration[fixed] = given
         return rate
 
     def _advance(self, ts: PETSc.TS) -> None:
-        dt, (u, velocity, acceleration) = ts.getTimeStep(), (state._array for state in self.evolution.states)
+        dt, (u, velocity, acceleration) = ts.getTimeStep(), (state.array for state in self.evolution.states)
         velocity += dt / 2 * acceleration
         u += dt * velocity
         self.evolution.set(ts.getTime() + dt, dt)

@@ -9,10 +9,11 @@ from petsc4py import PETSc
 
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.constraints import Constraints
+from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, combine
-from nom_firedrake.solvers.watch import Watch
-from nom_firedrake.spaces.function import Function, vector_over
+from nom_firedrake.solvers.changes import ChangeDetector
+from nom_firedrake.spaces.field import vector_over
 
 
 class Jacobian:
@@ -24,16 +25,16 @@ class Jacobian:
 
     def __init__(self, form: Any, constraints: Constraints, mat_type: str, warn: bool = True) -> None:
         self._assembler, self._constraints = assembler(form, warn), constraints
-        self.plan, self.scale = self._assembler.plan, 1.0
-        if self.plan.spaces != [constraints.space] * 2:
+        self.analysis, self.scale = self._assembler.analysis, 1.0
+        if self.analysis.spaces != [constraints.space] * 2:
             raise ValueError("The bilinear form's test and trial functions must both be in the space of the solution.")
         if mat_type not in ("aij", "baij", "nest", "matfree"):
             raise UnsupportedError(f"mat_type {mat_type!r} is not supported. Use aij or matfree.")
-        self.matrix_free, self._watch = mat_type == "matfree", Watch(self.plan.vocabulary)
+        self.matrix_free, self._watch = mat_type == "matfree", ChangeDetector(self.analysis.terminals)
         V = constraints.space
         if self.matrix_free:
-            self.matrix = PETSc.Mat().createPython((V._sizes, V._sizes), Action(form, constraints), V.comm)
-            self.matrix.setBlockSize(V._width)
+            self.matrix = PETSc.Mat().createPython((V.sizes, V.sizes), Action(form, constraints), V.comm)
+            self.matrix.setBlockSize(V.width)
             self.matrix.setUp()
         else:
             self.matrix = self._assembler.empty()
@@ -49,7 +50,7 @@ class Jacobian:
         if self._constraints.bcs:
             diagonal = self.matrix.getDiagonal()
             free = self._constraints.zero(np.abs(diagonal.array_r))
-            self.scale = float(combine(self.plan.cloud.comm, free.max(initial=0), MPI.MAX)) or 1.0
+            self.scale = float(combine(self.analysis.cloud.comm, free.max(initial=0), MPI.MAX)) or 1.0
             diagonal.destroy()
             self._constraints.eliminate(self.matrix, self.scale)
         return True
@@ -73,8 +74,8 @@ class Action:
 
     def __call__(self, x: Array) -> Array:
         """The product with the flat values of the owned points."""
-        self._x._array[:] = x.reshape(self._x._array.shape)
-        self._constraints.zero(self._x._array)
+        self._x.array[:] = x.reshape(self._x.array.shape)
+        self._constraints.zero(self._x.array)
         y = self._action().reshape(-1)
         y[self._constraints.fixed] = x[self._constraints.fixed]
         return y

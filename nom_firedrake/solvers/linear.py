@@ -38,7 +38,7 @@ class LinearSystem:
         self._null, self._left_null = modes.given_modes(V, nullspace), modes.given_modes(V, transpose_nullspace)
         self._near_null = near_nullspace
         self._may_fall_back = choose_linear_solver(
-            options, self.P.plan, bool(self._null), self.P.matrix_free, Jp is None
+            options, self.P.analysis, bool(self._null), self.P.matrix_free, Jp is None
         )
         self._unchecked = True
 
@@ -69,7 +69,7 @@ class LinearSystem:
             self.P.update()
         if check and self._unchecked:
             V = self._constraints.space
-            diagnosis.require_finite(V, self.A.times(np.ones((len(V.mesh().points), V._width))), "the Jacobian")
+            diagnosis.require_finite(V, self.A.times(np.ones((len(V.mesh().points), V.width))), "the Jacobian")
             if diagnosis.has_rigid_null_mode(self.A, self._constraints, self._null):
                 raise ConvergenceError(diagnosis.SINGULAR)
         if changed:

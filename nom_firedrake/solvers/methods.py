@@ -18,9 +18,9 @@ def choose_method(evolution: Evolution, options: Options) -> None:
         options.defaults(ts_type="alpha2")
         if algebraic and options.get("ts_type") == "alpha2":
             options.defaults(ts_alpha_radius=0.5)
-        if evolution.space._fields()[0][0].scheme == "collocation":
+        if evolution.space.fields()[0][0].scheme == "collocation":
             complaints.append(
-                'Undamped waves can grow under collocation. Watch their energy, or use scheme="consistent".'
+                'Undamped waves can grow under collocation. ChangeDetector their energy, or use scheme="consistent".'
             )
     options.defaults(ts_adapt_type="none")
     for complaint in complaints if evolution.space.comm.rank == 0 else ():

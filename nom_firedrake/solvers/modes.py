@@ -14,7 +14,7 @@ from nom_firedrake.spaces.space import Space
 
 def given_modes(V: Space, basis: Any) -> list[Array]:
     """The modes of Firedrake's kinds of basis, of a `PETSc.NullSpace`, or of a list of functions or expressions."""
-    shape = V._geometry.layout.owned, V._width
+    shape = V.geometry.layout.owned, V.width
     if basis is None:
         return []
     if isinstance(basis, MixedVectorSpaceBasis):
@@ -22,7 +22,7 @@ def given_modes(V: Space, basis: Any) -> list[Array]:
         for field, part in zip(V, basis, strict=True):
             for mode in given_modes(field, part) if isinstance(part, VectorSpaceBasis) else []:
                 modes.append(np.zeros(shape))
-                modes[-1][:, field._columns] = mode
+                modes[-1][:, field.columns] = mode
         return modes
     if isinstance(basis, VectorSpaceBasis):
         basis = basis.nullspace()
@@ -36,11 +36,11 @@ def given_modes(V: Space, basis: Any) -> list[Array]:
 
 def rigid_modes(V: Space) -> list[Array]:
     """The constant in each component, and the rotations of each field that is a vector in space."""
-    geometry = V._geometry
+    geometry = V.geometry
     centre = combine(V.comm, np.ones(geometry.layout.owned) @ geometry.points) / geometry.layout.total
     x = geometry.points - centre
-    modes = [np.tile(unit, (len(x), 1)) for unit in np.eye(V._width)]
-    for field, (_, start, _) in zip(V, V._fields(), strict=True):
+    modes = [np.tile(unit, (len(x), 1)) for unit in np.eye(V.width)]
+    for field, (_, start, _) in zip(V, V.fields(), strict=True):
         for a, b in combinations(range(geometry.dim), 2) if field.value_shape == (geometry.dim,) else ():
             modes.append(np.zeros_like(modes[0]))
             modes[-1][:, start + a], modes[-1][:, start + b] = -x[:, b], x[:, a]
@@ -74,10 +74,10 @@ def petsc_nullspace(comm: Comm, modes: list[Array]) -> PETSc.NullSpace | None:
 
 def noise(V: Space, seed: int) -> Array:
     """A mode of numbers from -1 to 1 with no pattern, the same on any number of ranks."""
-    layout = V._geometry.layout
-    keys = np.arange(layout.start * V._width, (layout.start + layout.owned) * V._width, dtype=np.uint64)
+    layout = V.geometry.layout
+    keys = np.arange(layout.start * V.width, (layout.start + layout.owned) * V.width, dtype=np.uint64)
     keys += np.uint64(seed * V.dim() + 1)
     for _ in range(2):
         keys *= np.uint64(0x9E3779B97F4A7C15)
         keys ^= keys >> np.uint64(29)
-    return (keys / 2.0**63 - 1).reshape(layout.owned, V._width)
+    return (keys / 2.0**63 - 1).reshape(layout.owned, V.width)

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 from petsctools import OptionsManager
 
-from nom_firedrake.forms.plan import Plan
+from nom_firedrake.forms.analysis import FormAnalysis
 from nom_firedrake.spaces.space import Space
 
 #: By dimension, the unknowns up to which factorisation is the default.
@@ -56,19 +56,21 @@ def use_factorisation(options: Options, singular: bool, prefix: str = "") -> Non
             options.defaults(**{f"{prefix}mat_mumps_icntl_24": 1, f"{prefix}mat_mumps_cntl_3": 1e-11})
 
 
-def choose_linear_solver(options: Options, plan: Plan, singular: bool, matrix_free: bool, exact: bool) -> bool:
+def choose_linear_solver(
+    options: Options, analysis: FormAnalysis, singular: bool, matrix_free: bool, exact: bool
+) -> bool:
     """Fill in the linear solver, and say whether that is multigrid of our choosing.
 
     `exact` says whether the preconditioner is made from the operator itself, so that its factors solve the problem.
     """
-    V = plan.spaces[0]
+    V = analysis.spaces[0]
     chosen = False
     if matrix_free:
         options.defaults(pc_type="jacobi")
     elif options.get("pc_type") is None and options.get("ksp_type", "preonly") == "preonly":
         # Algebraic multigrid is for second-order operators on one field.
-        suits = not V._is_mixed and all(s[0].channel.degree < 2 for group in plan.groups for s in group.terms)
-        chosen = suits and V.dim() > _SMALL[V._geometry.dim] and options.get("ksp_type") is None
+        suits = not V.is_mixed and all(s[0].sampler.degree < 2 for group in analysis.groups for s in group.terms)
+        chosen = suits and V.dim() > _SMALL[V.geometry.dim] and options.get("ksp_type") is None
         options.defaults(pc_type="gamg" if chosen else "lu")
     if options.get("pc_type") in FACTORS:
         options.defaults(ksp_type="preonly" if exact else "gmres")
@@ -77,10 +79,12 @@ def choose_linear_solver(options: Options, plan: Plan, singular: bool, matrix_fr
         options.defaults(ksp_rtol=1e-10)
     if options.get("pc_type") == "gamg":
         options.defaults(pc_gamg_low_memory_threshold_filter=True)
-        pairs = {(g.domain.bonds, *((s.channel, s.far) for s in slots)) for g in plan.groups for slots in g.terms}
+        pairs = {
+            (g.quadrature.bonds, *((s.sampler, s.far) for s in slots)) for g in analysis.groups for slots in g.terms
+        }
         if pairs == {(bonds, b, a) for bonds, a, b in pairs} and options.get("pc_gamg_threshold") is None:
             options.defaults(pc_gamg_graph_symmetrize=False)  # the pattern is symmetric already
-        if V._geometry.dim < 3:
+        if V.geometry.dim < 3:
             # Rows already reach the neighbours' neighbours, so GAMG need not square the graph.
             options.defaults(pc_gamg_aggressive_coarsening=0)
     if chosen:
@@ -93,14 +97,14 @@ def split_fields(pc: PETSc.PC, options: Options, V: Space, nullspaces: Any) -> N
 
     `nullspaces` takes a split's columns and gives the null space and the near null space that lie within them.
     """
-    if pc.getType() != "fieldsplit" or not V._is_mixed:
+    if pc.getType() != "fieldsplit" or not V.is_mixed:
         return
     groups = [str(fields) for k in range(len(V)) if (fields := options.get(f"pc_fieldsplit_{k}_fields")) is not None]
-    layout = V._geometry.layout
+    layout = V.geometry.layout
     for number, group in enumerate(groups or map(str, range(len(V)))):
-        fields = [V._fields()[int(field)] for field in group.split(",")]
+        fields = [V.fields()[int(field)] for field in group.split(",")]
         columns = sorted(column for _, start, stop in fields for column in range(start, stop))
-        first = np.arange(layout.start, layout.start + layout.owned, dtype=PETSc.IntType) * V._width
+        first = np.arange(layout.start, layout.start + layout.owned, dtype=PETSc.IntType) * V.width
         rows = PETSc.IS().createGeneral((first[:, None] + np.array(columns, PETSc.IntType)).ravel(), V.comm)
         rows.setBlockSize(len(columns))
         for name, nullspace in zip(("nullspace", "nearnullspace"), nullspaces(columns), strict=True):

@@ -6,8 +6,8 @@ import firedrake
 import ufl
 
 from nom_firedrake.forms.constraints import Constraints
+from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.errors import UnsupportedError
-from nom_firedrake.spaces.function import Function
 
 
 def check_form(form: Any, V: Any, rank: int, name: str) -> None:
@@ -24,9 +24,7 @@ def check_unknown(u: Any, *forms: Any) -> None:
     """Refuse an unknown that is not a function on a cloud, or that a form reaches through a view."""
     if not isinstance(u, Function):
         raise ValueError(f"The solution must be a nom.Function, not {type(u).__module__}'s {type(u).__name__}.")
-    if any(
-        getattr(f, "_whole", None) is u for form in forms if isinstance(form, ufl.Form) for f in form.coefficients()
-    ):
+    if any(getattr(f, "whole", None) is u for form in forms if isinstance(form, ufl.Form) for f in form.coefficients()):
         raise UnsupportedError("The form holds u.sub(i), which UFL cannot differentiate by u. Write split(u) or u[i].")
 
 

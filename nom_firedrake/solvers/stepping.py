@@ -10,7 +10,9 @@ import ufl
 from firedrake import ConvergenceError
 from petsc4py import PETSc
 
+from nom_firedrake.checkpoints.restart import restore_run, save_run
 from nom_firedrake.forms.breaking import BondBreaker
+from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.parallel import Array, combine, together
 from nom_firedrake.runtime.progress import on_terminal, progress_bar
 from nom_firedrake.solvers import diagnosis
@@ -18,7 +20,6 @@ from nom_firedrake.solvers.evolution import Evolution
 from nom_firedrake.solvers.integrators import Implicit, integrator_for
 from nom_firedrake.solvers.methods import choose_method
 from nom_firedrake.solvers.options import Options
-from nom_firedrake.spaces.function import Function
 
 _SAFETY = 0.9  # the share of the stable step that is taken when none is given
 
@@ -52,12 +53,12 @@ class TimeStepper:
         self._evolution = evolution = Evolution(F, u, t, bcs)
         self._options = options = Options(solver_parameters, options_prefix)
         choose_method(evolution, options)
-        self._guard, self.ts = diagnosis.Guard(), PETSc.TS().create(u.comm)
+        self._trap, self.ts = diagnosis.ErrorTrap(), PETSc.TS().create(u.comm)
         self.ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
         self.ts.setErrorIfStepFails(False)
-        self._integrator = integrator_for(options.get("ts_type"))(evolution, self.ts, self._guard, breaker)
+        self._integrator = integrator_for(options.get("ts_type"))(evolution, self.ts, self._trap, breaker)
         self._integrator.configure(options)
-        self.ts.setPostStep(self._guard.wrap(self._after_step, _stop))
+        self.ts.setPostStep(self._trap.wrap(self._after_step, _stop))
         dt = options.get("ts_time_step", options.get("ts_dt", dt))
         if dt is None and not self._integrator.is_explicit:
             raise ValueError("An implicit integrator needs a step. Give dt.")
@@ -111,15 +112,11 @@ class TimeStepper:
 
     def save(self, path: str | os.PathLike[str], *functions: Function) -> None:
         """Write a checkpoint of the run, with any other functions, from which `restore` continues it."""
-        from nom_firedrake.io.restart import save_run
-
         state = {"time": float(self._evolution.t), "dt": self.ts.getTimeStep() if self.ts.getStepNumber() else self.dt}
         save_run(path, self._evolution.states, functions, state | {"step": self.ts.getStepNumber()})
 
     def restore(self, path: str | os.PathLike[str], *functions: Function) -> None:
         """Take the time, the step, u and its rates, the broken bonds and the other functions from such a checkpoint."""
-        from nom_firedrake.io.restart import restore_run
-
         state = restore_run(path, self._evolution.states, functions)
         self._evolution.t.assign(state["time"])
         self.dt = float(state["dt"])
@@ -142,7 +139,7 @@ class TimeStepper:
         self._good = (
             float(self._evolution.t),
             self.ts.getStepNumber(),
-            [f._array.copy() for f in self._evolution.states],
+            [f.array.copy() for f in self._evolution.states],
         )
 
     def _after_step(self, ts: PETSc.TS) -> None:
@@ -163,7 +160,7 @@ class TimeStepper:
             raise
 
     def _conclude(self, end: float) -> None:
-        ts, error = self.ts, self._guard.take()
+        ts, error = self.ts, self._trap.take()
         time, step, arrays = self._good
         if error is None and ts.getConvergedReason() > 0:
             if abs(time - end) < 1e-5 * self.dt:
@@ -173,7 +170,7 @@ class TimeStepper:
                 self._integrator.system.verify(ts.getSNES().getKSP())
             return
         for state, array in zip(self._evolution.states, arrays, strict=True):
-            state._array[:] = array
+            state.array[:] = array
         self._evolution.t.assign(time)
         ts.setStepNumber(step)
         if error is not None and not isinstance(error, ConvergenceError):
@@ -198,15 +195,15 @@ class _Growth:
     """Knows an instability long before it overflows: each step undoes the last and more, again and again."""
 
     def __init__(self, u: Function) -> None:
-        self._u, self._last, self._change, self._streak = u, u._array.copy(), np.zeros_like(u._array), 0
+        self._u, self._last, self._change, self._streak = u, u.array.copy(), np.zeros_like(u.array), 0
 
     def check(self) -> None:
-        change: Array = self._u._array - self._last
+        change: Array = self._u.array - self._last
         diagnosis.require_finite(self._u.function_space(), change, "the solution")
         pairs = (change, change), (self._change, self._change), (change, self._change)
         new, old, both = combine(self._u.comm, [np.vdot(*pair) for pair in pairs])
         grows = new > 1.1 * old and both < -0.95 * np.sqrt(new) * np.sqrt(old)
         self._streak = self._streak + 1 if grows else 0
-        self._last[:], self._change = self._u._array, change
+        self._last[:], self._change = self._u.array, change
         if self._streak >= 12:
             raise ConvergenceError("The solution oscillates from step to step and grows. Use a smaller step.")

@@ -8,12 +8,12 @@ from firedrake import ConvergenceError
 from petsc4py import PETSc
 
 from nom_firedrake.forms.assemble import assembler
+from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.solvers import diagnosis
 from nom_firedrake.solvers.linear import LinearSystem
 from nom_firedrake.solvers.options import Options
 from nom_firedrake.solvers.problems import LinearVariationalProblem, NonlinearVariationalProblem
-from nom_firedrake.spaces.function import Function
 
 _LINEAR_SOLVE = PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
 
@@ -51,13 +51,13 @@ class NonlinearVariationalSolver:
         self._residual = assembler(problem.F)
         nullspaces = nullspace, transpose_nullspace, near_nullspace
         self._system = LinearSystem(problem.J, problem.Jp, problem._constraints, self._options, *nullspaces)
-        self._guard = diagnosis.Guard()
+        self._trap = diagnosis.ErrorTrap()
         self._nan: ConvergenceError | None = None
         self._first_residual: Any = None
         self._x, residual = self._system.A.matrix.createVecs()
         self.snes = PETSc.SNES().create(problem.u.comm)
-        self.snes.setFunction(self._guard.wrap(self._function, diagnosis.poison), residual)
-        jacobian = self._guard.wrap(self._jacobian, diagnosis.ignore)
+        self.snes.setFunction(self._trap.wrap(self._function, diagnosis.poison), residual)
+        jacobian = self._trap.wrap(self._jacobian, diagnosis.ignore)
         self.snes.setJacobian(jacobian, self._system.A.matrix, self._system.P.matrix)
         self._options.set_from_options(self.snes)
         self._system.configure(self.snes.getKSP())
@@ -66,16 +66,16 @@ class NonlinearVariationalSolver:
         """Solve, or raise Firedrake's `ConvergenceError` and leave the solution as it was."""
         problem = self._problem
         PETSc.garbage_cleanup(problem.u.comm)
-        before = problem._unknown._array.copy()
+        before = problem._unknown.array.copy()
         try:
             start = np.zeros_like(before) if self._is_linear else before.copy()
             problem._constraints.impose(start)
             with PETSc.Log.Event("NOMSolve"):
                 self._run(start)
         except BaseException:
-            problem._unknown._array[:] = before
+            problem._unknown.array[:] = before
             raise
-        problem.u._array[:] = self._values(self._x)
+        problem.u.array[:] = self._values(self._x)
 
     def _run(self, start: Array) -> None:
         snes = self.snes
@@ -83,7 +83,7 @@ class NonlinearVariationalSolver:
             self._x.array_w[:], self._nan, self._first_residual = start.ravel(), None, None
             with self._options.inserted_options():
                 snes.solve(None, self._x)
-            error = self._guard.take()
+            error = self._trap.take()
             if error is not None or self._nan is not None or not self._system.fall_back(snes.getKSP()):
                 break
         if error is not None and not isinstance(error, ConvergenceError):
@@ -114,11 +114,11 @@ class NonlinearVariationalSolver:
         raise ConvergenceError(f"The solve failed with {name}. {cause}") from None
 
     def _values(self, vector: PETSc.Vec) -> Array:
-        return vector.array_r.reshape(self._problem.u._array.shape)
+        return vector.array_r.reshape(self._problem.u.array.shape)
 
     def _function(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
         problem = self._problem
-        problem._unknown._array[:] = self._values(x)
+        problem._unknown.array[:] = self._values(x)
         residual = problem._constraints.zero(self._residual())
         try:
             diagnosis.require_finite(problem.u.function_space(), residual, "the residual")
@@ -129,7 +129,7 @@ class NonlinearVariationalSolver:
         f.array_w[:] = residual.ravel()
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
-        self._problem._unknown._array[:] = self._values(x)
+        self._problem._unknown.array[:] = self._values(x)
         if self._system.A.matrix != J:
             J.assemble()  # the finite differences of -snes_mf_operator
         self._system.update(snes.getKSP(), check=snes.getIterationNumber() == 0)

@@ -1,1 +1,1 @@
-"""Clouds, spaces, functions and boundary conditions as UFL objects."""
+"""Clouds, spaces and fields as UFL objects."""

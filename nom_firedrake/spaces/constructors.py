@@ -1,26 +1,28 @@
 """The functions that make spaces, and check their keywords."""
 
 import hashlib
-from collections.abc import Callable
 from numbers import Integral
-from typing import Any, get_args
+from typing import get_args
 
 import numpy as np
 from firedrake import Constant
+from numpy.typing import ArrayLike
 
 from nom_firedrake.operators.operators import Operators, Scheme
+from nom_firedrake.operators.support import UserWeight
 from nom_firedrake.runtime.parallel import Array, anywhere, together
-from nom_firedrake.spaces.cloud import PointCloud
-from nom_firedrake.spaces.function import Function
+from nom_firedrake.spaces.cloud import Cloud
+from nom_firedrake.spaces.field import Field
 from nom_firedrake.spaces.space import Space
 
-Weight = Callable[[Array], Any] | None
+Weight = UserWeight | None
+Radius = ArrayLike | Constant | Field | None
 
 
 def FunctionSpace(
-    cloud: PointCloud,
+    cloud: Cloud,
     order: int = 1,
-    radius: Any = None,
+    radius: Radius = None,
     neighbours: int | None = None,
     weight: Weight = None,
     scheme: Scheme | None = None,
@@ -35,9 +37,9 @@ def FunctionSpace(
         scheme: ``"consistent"``, ``"classic"`` or ``"collocation"``. By default the first, or the second on a cloud
             that has only points and volumes.
     """
-    if not isinstance(cloud, PointCloud):
+    if not isinstance(cloud, Cloud):
         raise ValueError(f"A space needs a PointCloud, not a {type(cloud).__name__}. Use PointCloud.from_mesh(mesh).")
-    geometry = cloud._geometry
+    geometry = cloud.geometry
     scheme = scheme or ("classic" if geometry.cells is None else "consistent")
     if scheme not in get_args(Scheme):
         raise ValueError(f"Unknown scheme {scheme!r}. The known ones are: {', '.join(map(repr, get_args(Scheme)))}.")
@@ -56,20 +58,20 @@ def FunctionSpace(
     # Spaces with the same keywords share their operators. Ranks collect garbage at different times, so they confer.
     digest = None if radii is None else tuple(cloud.comm.allgather(hashlib.sha1(radii.tobytes()).digest()))
     key = (order, digest, neighbours, id(weight), scheme)
-    operators = cloud._operators.get(key)
+    operators = cloud.operators.get(key)
     if anywhere(cloud.comm, operators is None):
         default = 4 if scheme == "collocation" else 2
         operators = Operators(geometry, int(order), radii, neighbours and int(neighbours), weight or default, scheme)
-        operators.serial = cloud._operators_made = cloud._operators_made + 1
-        cloud._operators[key] = operators
+        operators.serial = cloud.operators_made = cloud.operators_made + 1
+        cloud.operators[key] = operators
     assert operators is not None
     return Space(cloud, operators)
 
 
 def VectorFunctionSpace(
-    cloud: PointCloud,
+    cloud: Cloud,
     order: int = 1,
-    radius: Any = None,
+    radius: Radius = None,
     neighbours: int | None = None,
     weight: Weight = None,
     scheme: Scheme | None = None,
@@ -81,9 +83,9 @@ def VectorFunctionSpace(
 
 
 def TensorFunctionSpace(
-    cloud: PointCloud,
+    cloud: Cloud,
     order: int = 1,
-    radius: Any = None,
+    radius: Radius = None,
     neighbours: int | None = None,
     weight: Weight = None,
     scheme: Scheme | None = None,
@@ -94,17 +96,17 @@ def TensorFunctionSpace(
     return _shaped(scalars, (cloud.geometric_dimension,) * 2 if shape is None else tuple(shape))
 
 
-def _shaped(scalars: Space, shape: tuple[Any, ...]) -> Space:
+def _shaped(scalars: Space, shape: tuple[int, ...]) -> Space:
     if not all(isinstance(extent, int | np.integer) and extent > 0 for extent in shape):
         raise ValueError(f"A space's extents must be whole numbers from 1 up, not {shape}.")
-    return scalars._with_shape(tuple(map(int, shape)))
+    return scalars.with_shape(tuple(map(int, shape)))
 
 
-def _radii(cloud: PointCloud, radius: Any) -> Array:
+def _radii(cloud: Cloud, radius: Radius) -> Array:
     with together(cloud.comm):
         if isinstance(radius, Constant):
             radius = float(radius)
-        radii = np.asarray(radius.values if isinstance(radius, Function) else radius)
+        radii = np.asarray(radius.values if isinstance(radius, Field) else radius)
         if radii.shape not in ((), cloud.volumes.shape):
             raise ValueError(
                 f"radius must be a number or one for each of this rank's {len(cloud.points)} points, not of shape "

@@ -1,19 +1,17 @@
 """Values of a function between the points, as blends of the points' Taylor polynomials."""
 
 from math import prod
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from firedrake.exceptions import PointNotInDomainError
+from numpy.typing import ArrayLike
 
-from nom_firedrake.geometry.body import describe_point
-from nom_firedrake.geometry.location import Located, locate
+from nom_firedrake.bodies.body import describe_point
 from nom_firedrake.operators.basis import monomials, multiplicity
 from nom_firedrake.operators.operators import Operators
 from nom_firedrake.runtime.parallel import Array, refuse, together
-
-if TYPE_CHECKING:
-    from nom_firedrake.spaces.function import Function
+from nom_firedrake.search.location import Located, locate
+from nom_firedrake.spaces.field import Field
 
 
 class OutsideError(PointNotInDomainError, ValueError):
@@ -23,10 +21,10 @@ class OutsideError(PointNotInDomainError, ValueError):
     __str__ = ValueError.__str__
 
 
-def evaluate(u: "Function", where: Any, tolerance: float, dont_raise: bool) -> Any:
+def evaluate(u: Field, where: ArrayLike, tolerance: float, dont_raise: bool = False) -> Array:
     """u at one point or at ``(k, d)`` points, which may differ from rank to rank."""
     V = u.function_space()
-    geometry, dim = V._geometry, V._geometry.dim
+    geometry, dim = V.geometry, V.geometry.dim
     with together(V.comm):
         points = np.asarray(where, float)
         single = points.shape == (dim,) or (points.shape, dim) == ((), 1)
@@ -45,7 +43,7 @@ def evaluate(u: "Function", where: Any, tolerance: float, dont_raise: bool) -> A
                 "Near a curved boundary, raise the tolerance, which is in cells."
             )
         refuse(V.comm, complaint, OutsideError)
-    blends = [_blend(operators, u._array[:, start:stop], located) for operators, start, stop in V._fields()]
+    blends = [_blend(operators, u.array[:, start:stop], located) for operators, start, stop in V.fields()]
     values = located.answer(np.concatenate(blends, axis=1)).reshape(len(points), *u.ufl_shape)
     return values[0] if single else values
 

@@ -1,9 +1,8 @@
 """Spaces of values at the points of a cloud."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from math import prod
-from typing import Any
 
 import ufl
 from finat.ufl import FiniteElement, MixedElement, TensorElement, VectorElement
@@ -14,14 +13,14 @@ from nom_firedrake.operators.operators import Operators
 from nom_firedrake.runtime.errors import NotFiredrakes
 from nom_firedrake.runtime.limits import check_unknowns
 from nom_firedrake.runtime.parallel import Array
-from nom_firedrake.spaces.cloud import PointCloud, read_only
+from nom_firedrake.spaces.cloud import Cloud, read_only
 
 
 class _MixedOnOneDomain(MixedElement):
     """FInAT gives a mixed element a cell for each field, which would call for a sequence of domains."""
 
     @property
-    def cell(self) -> Any:
+    def cell(self) -> ufl.Cell:
         return self.sub_elements[0].cell
 
 
@@ -30,11 +29,10 @@ class Space(ufl.FunctionSpace, NotFiredrakes):
 
     Attributes:
         parent, index: for ``W.sub(i)``, W and i; otherwise None.
+        width, offset: the number of components, and the place of the first in the outermost parent.
     """
 
-    def __init__(
-        self, cloud: PointCloud, content: "Operators | tuple[Space, ...]", shape: tuple[int, ...] = ()
-    ) -> None:
+    def __init__(self, cloud: Cloud, content: "Operators | tuple[Space, ...]", shape: tuple[int, ...] = ()) -> None:
         self._content = content
         if isinstance(content, tuple):
             element = _MixedOnOneDomain([field.ufl_element() for field in content])
@@ -50,10 +48,10 @@ class Space(ufl.FunctionSpace, NotFiredrakes):
         self.comm = cloud.comm
         self.parent: Space | None = None
         self.index: int | None = None
-        self._geometry, self._width, self._offset = cloud._geometry, int(self.value_size), 0
+        self.geometry, self.width, self.offset = cloud.geometry, int(self.value_size), 0
         check_unknowns(self.dim())
 
-    def mesh(self) -> PointCloud:
+    def mesh(self) -> Cloud:
         """The cloud."""
         return self.ufl_domain()
 
@@ -63,18 +61,18 @@ class Space(ufl.FunctionSpace, NotFiredrakes):
 
     def dim(self) -> int:
         """The number of unknowns on all ranks."""
-        return self._geometry.layout.total * self._width
+        return self.geometry.layout.total * self.width
 
     def sub(self, i: int) -> "Space":
         """Field i of a mixed space, or component i of a vector or tensor space."""
-        if not 0 <= i < len(self._subspaces):
-            raise IndexError(f"This space has {len(self._subspaces)} subspaces, so there is no number {i}.")
-        return self._subspaces[i]
+        if not 0 <= i < len(self.parts):
+            raise IndexError(f"This space has {len(self.parts)} subspaces, so there is no number {i}.")
+        return self.parts[i]
 
     @property
     def subspaces(self) -> tuple["Space", ...]:
         """The fields of a mixed space, or else the space alone."""
-        return self._subspaces if self._is_mixed else (self,)
+        return self.parts if self.is_mixed else (self,)
 
     def __mul__(self, other: "Space") -> "Space":
         return MixedFunctionSpace([self, other])
@@ -94,65 +92,66 @@ class Space(ufl.FunctionSpace, NotFiredrakes):
         The name is ``"grad"``, ``"div"``, ``"curl"``, ``"hessian"`` or ``"laplacian"``, or how often to differentiate
         along each axis: ``(2, 1)`` is d3/dx2dy.
         """
-        return operator_matrix(self._operators, name, self.value_shape)
+        return operator_matrix(self.operators, name, self.value_shape)
 
     def support(self, number: int) -> Array:
         """The numbers, as in ``cloud.numbers``, of the points in the support of one. The same on every rank."""
-        return self._operators.support_of(number, dual=False)
+        return self.operators.support_of(number, dual=False)
 
     def dual_support(self, number: int) -> Array:
         """The numbers of the points whose supports hold one. The same on every rank."""
-        return self._operators.support_of(number, dual=True)
+        return self.operators.support_of(number, dual=True)
 
     def shape_tensors(self, order: int = 2) -> Array:
         """The sum over each owned point's support of ``w V`` times `order` outer factors of r: ``(n, d, ..., d)``."""
-        self._operators.follow_breaks()
-        return read_only(self._operators.support.shape_tensors(order))
+        self.operators.follow_breaks()
+        return read_only(self.operators.support.shape_tensors(order))
 
     @property
-    def _is_mixed(self) -> bool:
+    def is_mixed(self) -> bool:
+        """Whether it is a product of spaces."""
         return isinstance(self._content, tuple)
 
     @property
-    def _operators(self) -> Operators:
+    def operators(self) -> Operators:
+        """The operators of a space that is not mixed."""
         if isinstance(self._content, tuple):
             raise ValueError("The fields of a mixed space have supports of their own. Choose one with W.sub(i).")
         return self._content
 
     @property
-    def _root(self) -> "Space":
-        return self if self.parent is None else self.parent._root
+    def columns(self) -> slice:
+        """Where this space's components lie among those of the space that it is a part of."""
+        return slice(self.offset, self.offset + self.width)
 
     @property
-    def _columns(self) -> slice:
-        """Where this space's components lie among its root's."""
-        return slice(self._offset, self._offset + self._width)
+    def sizes(self) -> tuple[int, int]:
+        """The number of unknowns on this rank and on all, as PETSc takes them."""
+        return self.geometry.layout.owned * self.width, self.dim()
 
-    @property
-    def _sizes(self) -> tuple[int, int]:
-        return self._geometry.layout.owned * self._width, self.dim()
-
-    def _fields(self) -> list[tuple[Operators, int, int]]:
+    def fields(self) -> list[tuple[Operators, int, int]]:
         """Each field's operators, and where its components start and stop among this space's."""
-        return [(V._operators, V._offset - self._offset, V._offset - self._offset + V._width) for V in self.subspaces]
+        return [(V.operators, V.offset - self.offset, V.offset - self.offset + V.width) for V in self.subspaces]
 
-    def _with_shape(self, shape: tuple[int, ...]) -> "Space":
-        return Space(self.mesh(), self._operators, shape)
+    def with_shape(self, shape: tuple[int, ...]) -> "Space":
+        """A space with the same operators and values of another shape."""
+        return Space(self.mesh(), self.operators, shape)
 
     @cached_property
-    def _subspaces(self) -> tuple["Space", ...]:
+    def parts(self) -> tuple["Space", ...]:
+        """The fields of a mixed space, or the components of another."""
         if isinstance(self._content, tuple):
-            children = [field._with_shape(field.value_shape) for field in self._content]
+            children = [field.with_shape(field.value_shape) for field in self._content]
         else:
-            children = [self._with_shape(()) for _ in range(prod(self.value_shape))]
-        offset = self._offset
+            children = [self.with_shape(()) for _ in range(prod(self.value_shape))]
+        offset = self.offset
         for index, child in enumerate(children):
-            child.parent, child.index, child._offset = self, index, offset
-            offset += child._width
+            child.parent, child.index, child.offset = self, index, offset
+            offset += child.width
         return tuple(children)
 
 
-def MixedFunctionSpace(spaces: Any) -> Space:
+def MixedFunctionSpace(spaces: Iterable[Space]) -> Space:
     """The product of spaces on one cloud, as ``V * Q`` gives."""
     fields = tuple(field for space in spaces for field in require_space(space, "A mixed space"))
     if any(field.mesh() is not fields[0].mesh() for field in fields):
@@ -160,7 +159,7 @@ def MixedFunctionSpace(spaces: Any) -> Space:
     return Space(fields[0].mesh(), fields)
 
 
-def require_space(V: Any, purpose: str) -> Space:
+def require_space(V: object, purpose: str) -> Space:
     """V, if it is one of this package's spaces."""
     if not isinstance(V, Space):
         raise ValueError(f"{purpose} needs a space from nom.FunctionSpace or its kin, not a {type(V).__name__}.")

@@ -1,0 +1,1 @@
+"""A body as plain arrays, before it is shared among the ranks."""

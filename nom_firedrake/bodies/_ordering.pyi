@@ -1,0 +1,3 @@
+from nom_firedrake.runtime.parallel import Array
+
+def morton_keys(x: Array, origin: Array, side: float) -> Array: ...

@@ -1,0 +1,71 @@
+"""The plain arrays that describe a body before it is shared among ranks."""
+
+from dataclasses import dataclass, field
+from typing import Literal, TypeVar
+
+import numpy as np
+
+from nom_firedrake.runtime.parallel import Array
+
+LabelKind = Literal["region", "boundary", "points"]
+_Key = TypeVar("_Key")
+
+
+@dataclass
+class Body:
+    """One rank's share of a body. Any rank may give any points, cells and facets, or none.
+
+    Every point and every cell is given once, by one rank. All ranks give the same dictionary keys,
+    and arrays that differ only in their first extent.
+
+    Attributes:
+        points: ``(n, d)`` coordinates.
+        numbers: ``(n,)`` each point's row in the user's array or file, from 0. Cells and facets hold these.
+        volumes: ``(n,)``, or None to take them from the cells.
+        cells: ``(m, w)``: intervals, triangles, quadrilaterals, tetrahedra or hexahedra, told apart by
+            ``d`` and ``w``, in VTK's node order and either orientation. Other shapes, and the simplices
+            of a mixed mesh, repeat nodes: a triangle is ``abcc``, a tetrahedron ``abccdddd``, a pyramid
+            ``abcdeeee`` and a wedge ``abccdeff``. Cells of no volume keep the orientation given.
+        regions: id to an ``(m,)`` mask of cells.
+        boundaries: id to ``(k, any)`` facets, nodes in any order and perhaps repeated. A facet that is
+            not on the boundary labels only its points.
+        point_sets: id to an ``(n,)`` mask of points. No region or boundary has the same id.
+        names: name to kind and id. A region and a boundary may have the same id.
+        data: name to ``(n, ...)`` values at the points.
+        period: ``(d,)`` the period along each axis, 0 where there is none; or None.
+    """
+
+    points: Array
+    numbers: Array
+    volumes: Array | None = None
+    cells: Array | None = None
+    regions: dict[int, Array] = field(default_factory=dict)
+    boundaries: dict[int, Array] = field(default_factory=dict)
+    point_sets: dict[int, Array] = field(default_factory=dict)
+    names: dict[str, tuple[LabelKind, int]] = field(default_factory=dict)
+    data: dict[str, Array] = field(default_factory=dict)
+    period: Array | None = None
+
+    def emptied(self) -> "Body":
+        """The share of a rank that gives nothing."""
+
+        def none_of(arrays: dict[_Key, Array]) -> dict[_Key, Array]:
+            return {key: array[:0].copy() for key, array in arrays.items()}
+
+        return Body(
+            self.points[:0].copy(),
+            self.numbers[:0].copy(),
+            None if self.volumes is None else self.volumes[:0].copy(),
+            None if self.cells is None else self.cells[:0].copy(),
+            none_of(self.regions),
+            none_of(self.boundaries),
+            none_of(self.point_sets),
+            dict(self.names),
+            none_of(self.data),
+            self.period,
+        )
+
+
+def describe_point(number: int, point: Array) -> str:
+    """How messages name a point, such as ``point 7 at (0.5, 1)``."""
+    return f"point {number} at ({', '.join(f'{x:.9g}' for x in np.ravel(point))})"

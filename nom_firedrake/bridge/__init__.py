@@ -1,0 +1,1 @@
+"""Meshes and functions to and from Firedrake."""

@@ -1,0 +1,127 @@
+"""Clouds from Firedrake meshes, and meshes from clouds. Every use of Firedrake's internals is in this module."""
+
+import firedrake
+import numpy as np
+import ufl
+from firedrake.mesh import plex_from_cell_list
+from mpi4py import MPI
+
+from nom_firedrake.bodies.body import Body
+from nom_firedrake.bodies.cells import simplices
+from nom_firedrake.bodies.checks import bounding_box
+from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.runtime.errors import UnsupportedError
+from nom_firedrake.runtime.parallel import Array, Route, anywhere, combine
+from nom_firedrake.runtime.progress import stage
+
+# Firedrake numbers the nodes of a box as a tensor product, and VTK round each face.
+_VTK_ORDER = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 4, 6, 2, 1, 5, 7, 3]}
+
+
+def body_of_mesh(mesh: firedrake.MeshGeometry) -> Body:
+    """A mesh's vertices, cells and ids. Each rank gives what it owns."""
+    if not isinstance(mesh, firedrake.MeshGeometry):
+        raise ValueError(
+            f"from_mesh takes a Firedrake mesh, not a {type(mesh).__name__}. For a file use PointCloud.read."
+        )
+    if mesh.extruded or mesh.topological_dimension != mesh.geometric_dimension:
+        raise UnsupportedError(
+            "Extruded, immersed and vertex-only meshes are not supported. Use a mesh of intervals, triangles, "
+            "quadrilaterals, tetrahedra or hexahedra in a space of its own dimension."
+        )
+    with stage("NOMReadMesh", "Reading the mesh"):
+        return _body(mesh)
+
+
+def _body(mesh: firedrake.MeshGeometry) -> Body:
+    coordinates, V = mesh.coordinates, firedrake.VectorFunctionSpace(mesh, "CG", 1)
+    if coordinates.ufl_element() != V.ufl_element():
+        coordinates = firedrake.Function(V).interpolate(coordinates)
+    x = coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension).copy()
+    numbers, owned = V.dof_dset.lgmap.block_indices.astype(np.int64), V.dof_dset.size
+    nodes = V.cell_node_map().values
+    period = None
+    if mesh.coordinates.ufl_element().family() in ("Discontinuous Lagrange", "DQ"):
+        period = _period(mesh, x, nodes)
+    cells = nodes.take(_VTK_ORDER.get(mesh.ufl_cell().cellname, range(nodes.shape[1])), axis=1)
+    body = Body(x[:owned], numbers[:owned], cells=numbers[cells], period=period)
+    for number in _ids(mesh, "Cell Sets"):
+        body.regions[number] = np.zeros(len(cells), bool)
+        members = mesh.cell_subset(number).indices
+        body.regions[number][members[members < len(cells)]] = True
+    for number in _ids(mesh, "Face Sets"):
+        body.boundaries[number] = numbers[_facets(mesh, V, number)]
+    return body
+
+
+def _ids(mesh: firedrake.MeshGeometry, label: str) -> list[int]:
+    plex = mesh.topology_dm
+    mine = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+    return sorted({number for ids in mesh.comm.allgather(mine) for number in ids})
+
+
+def _facets(mesh: firedrake.MeshGeometry, V: ufl.FunctionSpace, number: int) -> Array:
+    """The local nodes of the facets with an id."""
+    plex, section = mesh.topology_dm, V.dm.getLocalSection()
+    width = 4 if mesh.ufl_cell().cellname == "hexahedron" else mesh.geometric_dimension
+    if not plex.hasLabel("Face Sets") or not plex.getStratumSize("Face Sets", number):
+        return np.empty((0, width), int)
+    marked, (first, last) = plex.getStratumIS("Face Sets", number).indices, plex.getHeightStratum(1)
+    # A closure ends with its vertices.
+    vertices = [plex.getTransitiveClosure(facet)[0][-width:] for facet in marked[(first <= marked) & (marked < last)]]
+    distinct, place = np.unique(np.array(vertices, int), return_inverse=True)
+    return np.array([section.getOffset(vertex) for vertex in distinct], int)[place].reshape(-1, width)
+
+
+def _period(mesh: firedrake.MeshGeometry, x: Array, nodes: Array) -> Array | None:
+    """The jumps in a periodic mesh's discontinuous coordinates. Moves x into one period."""
+    broken = firedrake.VectorFunctionSpace(mesh, mesh.coordinates.ufl_element().family(), 1, variant="equispaced")
+    corners = firedrake.Function(broken).interpolate(mesh.coordinates).dat.data_ro_with_halos.reshape(-1, x.shape[1])
+    corners = corners[broken.cell_node_map().values]
+    lo, hi = bounding_box(mesh.comm, corners.reshape(-1, x.shape[1]))
+    jumps = np.abs(corners - x[nodes])
+    period = combine(mesh.comm, jumps.max(axis=(0, 1), initial=0), MPI.MAX)
+    rounding = 1e-9 * (hi - lo)
+    period[period < rounding] = 0
+    if anywhere(mesh.comm, np.any((jumps > rounding) & (jumps < period - rounding))):
+        raise UnsupportedError("This mesh's seams do not run across the axes. Make it periodic along x, y or z only.")
+    x -= period * np.floor((x - lo + 10 * rounding) / np.where(period > 0, period, np.inf))
+    return period if period.any() else None
+
+
+def vertex_function(
+    mesh: firedrake.MeshGeometry, geometry: Geometry, shape: tuple[int, ...]
+) -> tuple[firedrake.Function, Route, Array]:
+    """A P1 function on the mesh that a cloud came from, the route of each point to its node, and the nodes reached."""
+    f = firedrake.Function(space_of_shape(mesh, "CG", 1, shape))
+    starts = np.cumsum([0, *mesh.comm.allgather(f.function_space().dof_dset.size)])
+    route = Route(geometry.comm, np.searchsorted(starts, geometry.numbers, side="right") - 1)
+    return f, route, route.send(geometry.numbers) - starts[mesh.comm.rank]
+
+
+def space_of_shape(mesh: firedrake.MeshGeometry, family: str, degree: int, shape: tuple[int, ...]) -> ufl.FunctionSpace:
+    """A Firedrake space with values of a shape."""
+    if len(shape) > 1:
+        return firedrake.TensorFunctionSpace(mesh, family, degree, shape=shape)
+    if shape:
+        return firedrake.VectorFunctionSpace(mesh, family, degree, dim=shape[0])
+    return firedrake.FunctionSpace(mesh, family, degree)
+
+
+def mesh_for(geometry: Geometry) -> firedrake.MeshGeometry:
+    """A mesh of a cloud's cells, cut into simplices; or of its points alone if it has no cells or wraps round."""
+    comm, dim, layout = geometry.comm, geometry.dim, geometry.layout
+    if geometry.cells is None or geometry.period.any():
+        lo, hi = bounding_box(comm, geometry.points)
+        box = (firedrake.UnitIntervalMesh, firedrake.UnitSquareMesh, firedrake.UnitCubeMesh)[dim - 1]
+        parent = box(*[2 * comm.size] * dim, comm=comm)
+        x = parent.coordinates.dat.data_with_halos.reshape(-1, dim)
+        x[:] = lo + (1.0123 * x - 0.00577) * (hi - lo)
+        return firedrake.VertexOnlyMesh(parent, geometry.points, redundant=False)
+    pieces = simplices(geometry.cells[geometry.owns(geometry.cells)], dim, layout.numbers)
+    edges = geometry.x[pieces[:, 1:]] - geometry.x[pieces[:, :1]]
+    solid = np.abs(np.linalg.det(edges)) > 1e-10 * np.linalg.norm(edges, axis=2).prod(axis=1)
+    cells, points = (
+        Route(comm, np.zeros(len(a), int)).send(a) for a in (layout.numbers[pieces[solid]], geometry.points)
+    )
+    return firedrake.Mesh(plex_from_cell_list(dim, cells, points, comm), comm=comm)

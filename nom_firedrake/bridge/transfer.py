@@ -1,0 +1,81 @@
+"""Moving fields between clouds and Firedrake meshes."""
+
+import firedrake
+import numpy as np
+import ufl
+from firedrake.exceptions import VertexOnlyMeshMissingPointsError
+from ufl.classes import Expr
+from ufl.domain import extract_unique_domain
+
+from nom_firedrake.bridge.meshes import mesh_for, space_of_shape, vertex_function
+from nom_firedrake.runtime.errors import UnsupportedError
+from nom_firedrake.runtime.parallel import Array, anywhere
+from nom_firedrake.spaces.cloud import Cloud
+from nom_firedrake.spaces.evaluation import evaluate
+from nom_firedrake.spaces.field import Field
+
+_NODAL = ("Lagrange", "Q", "Discontinuous Lagrange", "DQ")
+
+
+def to_firedrake(u: Field, V: ufl.FunctionSpace | ufl.Mesh | None, tolerance: float) -> firedrake.Function:
+    """u as a Firedrake function in V; or if that is None, at the vertices of the cloud's own mesh."""
+    cloud, space = u.function_space().mesh(), u.function_space()
+    if space.is_mixed:
+        raise UnsupportedError("Convert the fields of a mixed function one at a time: w.sub(i).to_firedrake().")
+    if V is None and cloud.source_mesh is not None:
+        f, route, nodes = vertex_function(cloud.source_mesh, cloud.geometry, u.ufl_shape)
+        f.dat.data_wo.reshape(-1, space.width)[nodes] = route.send(u.array)
+    else:
+        if V is None:
+            mesh = cloud.made_mesh = cloud.made_mesh or mesh_for(cloud.geometry)
+            V = space_of_shape(mesh, *(("CG", 1) if mesh.topological_dimension else ("DG", 0)), u.ufl_shape)
+        elif isinstance(V, firedrake.MeshGeometry):
+            V = space_of_shape(V, "CG", 1, u.ufl_shape)
+        if V.value_shape != u.ufl_shape or V.ufl_element().family() not in _NODAL:
+            raise ValueError(
+                f"to_firedrake needs a Lagrange space, continuous or not, with values of shape {u.ufl_shape}."
+            )
+        f, points = firedrake.Function(V), _node_coordinates(V)
+        f.dat.data_wo[...] = evaluate(u, points, tolerance).reshape(f.dat.data_ro.shape)
+    f.rename(u.name())
+    return f
+
+
+def _node_coordinates(V: ufl.FunctionSpace) -> Array:
+    mesh, element = V.mesh(), V.ufl_element()
+    W = firedrake.VectorFunctionSpace(mesh, element.sub_elements[0] if V.value_shape else element)
+    x = firedrake.Function(W).interpolate(firedrake.SpatialCoordinate(mesh))
+    return x.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+
+
+def transfer_into(u: Field, source: Expr) -> None:
+    """Set u to another cloud's function, or to an expression on a Firedrake mesh, at u's points."""
+    cloud, width = u.function_space().mesh(), u.array.shape[1]
+    mesh = extract_unique_domain(source)
+    if mesh.geometric_dimension != cloud.geometric_dimension:
+        raise ValueError(
+            f"A field in {mesh.geometric_dimension}D cannot move to a cloud in {cloud.geometric_dimension}D."
+        )
+    if isinstance(source, Field):
+        u.values = evaluate(source, cloud.points, 0.5)
+    elif mesh is cloud.source_mesh and _is_unmoved(cloud):
+        f, route, nodes = vertex_function(mesh, cloud.geometry, u.ufl_shape)
+        u.array[:] = route.reply(f.interpolate(source).dat.data_ro.reshape(-1, width)[nodes])
+    elif not mesh.topological_dimension:
+        raise UnsupportedError("A field on a vertex-only mesh has no values between its points. Write to u.values.")
+    else:
+        try:
+            points = firedrake.VertexOnlyMesh(mesh, np.array(cloud.points), redundant=False)
+        except VertexOnlyMeshMissingPointsError as error:
+            raise ValueError(f"The mesh does not cover the cloud. Enlarge it or its tolerance. {error}") from error
+        found = firedrake.Function(space_of_shape(points, "DG", 0, u.ufl_shape)).interpolate(source)
+        ordered = firedrake.Function(space_of_shape(points.input_ordering, "DG", 0, u.ufl_shape)).interpolate(found)
+        u.array[:] = ordered.dat.data_ro.reshape(-1, width)
+
+
+def _is_unmoved(cloud: Cloud) -> bool:
+    geometry = cloud.geometry
+    x, route, nodes = vertex_function(cloud.source_mesh, geometry, (geometry.dim,))
+    now = route.reply(x.interpolate(cloud.source_mesh.coordinates).dat.data_ro.reshape(-1, geometry.dim)[nodes])
+    moved = np.abs(geometry.wrap(now - geometry.points)) > 1e-6 * geometry.volumes[:, None] ** (1 / geometry.dim)
+    return not anywhere(cloud.comm, moved.any())

@@ -1,0 +1,1 @@
+"""Files from which a cloud and its functions come back exactly."""

@@ -1,0 +1,180 @@
+"""Reading a checkpoint, as a new cloud or into the functions of an existing one."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from nom_firedrake.bodies.body import Body
+from nom_firedrake.bodies.ordering import Directory, spatial_numbers
+from nom_firedrake.checkpoints.container import Reader, read_file
+from nom_firedrake.checkpoints.save import by_name
+from nom_firedrake.checkpoints.supports import match_weights
+from nom_firedrake.frontend.cloud import PointCloud
+from nom_firedrake.frontend.function import Function
+from nom_firedrake.frontend.items import cloud_and_functions
+from nom_firedrake.geometry.cracks import checked_crack
+from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.operators.support import UserWeight
+from nom_firedrake.runtime.files import PathLike
+from nom_firedrake.runtime.parallel import Array, Comm, Route, anywhere, refuse, together
+from nom_firedrake.runtime.progress import stage
+from nom_firedrake.spaces.constructors import FunctionSpace
+from nom_firedrake.spaces.space import MixedFunctionSpace
+
+Attributes = dict[str, float | str]
+
+
+@dataclass
+class Checkpoint:
+    """What a checkpoint holds: a cloud, its functions by name, and the numbers and strings saved with them."""
+
+    cloud: PointCloud
+    functions: dict[str, Function]
+    attributes: Attributes
+
+
+def load_checkpoint(
+    path: PathLike, *, comm: Comm = MPI.COMM_WORLD, weight: UserWeight | Sequence[UserWeight] | None = None
+) -> Checkpoint:
+    """Load what `save_checkpoint` saved, exactly, on any number of ranks. Collective.
+
+    Args:
+        weight: the weight function that the saved spaces were given, or a list if there are several.
+
+    Raises:
+        FileNotFoundError: the file does not exist.
+        ValueError: it is foreign, damaged or of a newer version, or a weight is missing or differs.
+    """
+    with stage("NOMLoadCheckpoint", f"Reading {path}"), read_file(comm, path) as file:
+        manifest = file.manifest
+        with together(comm):
+            weights = match_weights(manifest, weight)
+        cloud = PointCloud.of(Geometry(comm, _body(file)))
+        geometry = cloud.geometry
+        geometry.cracks.extend(checked_crack(vertices, geometry.dim) for vertices in manifest["cracks"])
+        placement = _Placement(file, geometry)
+        spaces = []
+        for k, entry in enumerate(manifest["supports"]):
+            radii = placement.owned(f"radii/{k}", ()) if entry["radius"] else None
+            spaces.append(FunctionSpace(cloud, entry["order"], radii, entry["neighbours"], weights[k], entry["scheme"]))
+        _add_breaks(geometry, placement.breaks())
+        functions = {}
+        for k, entry in enumerate(manifest["functions"]):
+            fields = [spaces[field["support"]].with_shape(tuple(field["shape"])) for field in entry["fields"]]
+            u = Function(MixedFunctionSpace(fields) if entry["mixed"] else fields[0])
+            for view, field in zip(u.subfunctions, entry["fields"], strict=True):
+                view.rename(field["name"])
+            u.rename(entry["name"])
+            u.array[:] = placement.owned(f"functions/{k}", u.array.shape[1:])
+            functions[entry["name"]] = u
+        return Checkpoint(cloud, functions, manifest["attributes"])
+
+
+def restore_into(path: PathLike, functions: Iterable[Function]) -> Attributes:
+    """Fill functions by name, break the file's broken bonds on their cloud, and return its attributes. Collective.
+
+    Nothing changes if the file is refused: for other points, a missing name, another shape, or because the cloud
+    has broken bonds that the file lacks.
+    """
+    cloud, functions = cloud_and_functions(functions, "A restart")
+    comm, geometry = cloud.comm, cloud.geometry
+    with stage("NOMLoadCheckpoint", f"Reading {path}"), read_file(comm, path) as file:
+        with together(comm):
+            places = [_place_of(file, name, u) for name, u in by_name(functions).items()]
+        placement = _Placement(file, geometry)
+        values = [placement.owned(f"functions/{k}", u.array.shape[1:]) for k, u in zip(places, functions, strict=True)]
+        pairs, total = placement.breaks(), geometry.layout.total
+        saved, present = (a[:, 0] * total + a[:, 1] for a in (pairs, np.concatenate([pairs[:0], *geometry.breaks])))
+        if anywhere(comm, not np.isin(present, saved).all()):
+            raise ValueError(
+                f"This cloud has broken bonds that are whole in {path}, and bonds do not heal. "
+                "Restart on a new cloud, or use load_checkpoint."
+            )
+    for u, array in zip(functions, values, strict=True):
+        u.array[:] = array
+    _add_breaks(geometry, pairs[~np.isin(saved, present)])
+    return file.manifest["attributes"]
+
+
+class _Placement:
+    """Carries the rows of a file to the ranks that own their points, which must be the cloud's."""
+
+    def __init__(self, file: Reader, geometry: Geometry) -> None:
+        self._file, self._layout = file, geometry.layout
+        comm, layout, points = geometry.comm, geometry.layout, file.at_points("points")
+        other = "The checkpoint holds other points than this cloud"
+        cure = "Make the cloud as it was made then, or use load_checkpoint."
+        if (file.total, points.shape[1]) != (layout.total, geometry.dim):
+            raise ValueError(
+                f"{other}: {file.path} has {file.total} in {points.shape[1]}D, and the cloud {layout.total} in "
+                f"{geometry.dim}D. {cure}"
+            )
+        self._numbers = spatial_numbers(comm, Body(points, file.rows))
+        self._route = Route(comm, layout.owner(self._numbers))
+        self._order = np.argsort(self._route.send(self._numbers))
+        # A mesh's coordinates may differ by rounding from one number of ranks to another.
+        rounding = 1e-10 * geometry.volumes[:, None] ** (1 / geometry.dim) + 4 * np.spacing(np.abs(geometry.points))
+        same = np.abs(self._route.send(points)[self._order] - geometry.points) <= rounding
+        geometry.refuse(~same.all(axis=1), f"{other}: {file.path} differs at {{point}}. {cure}")
+
+    def owned(self, name: str, shape: tuple[int, ...]) -> Array:
+        """An array's rows for the owned points. Collective."""
+        return self._route.send(self._file.at_points(name, shape))[self._order]
+
+    def breaks(self) -> Array:
+        """The broken bonds of the owned points, as one of `Geometry.breaks`. Collective."""
+        comm = self._file.comm
+        pairs = _renumbered(self._file, "breaks", Directory(comm, self._file.rows, self._numbers))
+        pairs = np.concatenate([pairs, pairs[:, ::-1]])
+        return np.unique(Route(comm, self._layout.owner(pairs[:, 0])).send(pairs), axis=0)
+
+
+def _add_breaks(geometry: Geometry, pairs: Array) -> None:
+    # Operators follow the number of batches, so every rank gains one or none does.
+    if anywhere(geometry.comm, len(pairs)):
+        geometry.breaks.append(pairs)
+
+
+def _renumbered(file: Reader, name: str, directory: Directory) -> Array:
+    """This rank's share of an array that refers to points by their rows, in a directory's numbers."""
+    numbers = directory(file.share(name).astype(np.int64))
+    refuse(file.comm, f"{file.path} is damaged: {name} refers to no point." if (numbers < 0).any() else None)
+    return numbers
+
+
+def _body(file: Reader) -> Body:
+    manifest = file.manifest
+    body = Body(
+        file.at_points("points").astype(float),
+        file.at_points("numbers", ()).astype(np.int64),
+        file.at_points("volumes", ()).astype(float),
+        point_sets={k: file.at_points(f"point_sets/{k}", ()).astype(bool) for k in manifest["point_sets"]},
+        names={name: (kind, number) for name, (kind, number) in manifest["labels"].items()},
+        data={name: file.at_points(f"data/{k}") for k, name in enumerate(manifest["data"])},
+        period=np.array(manifest["period"], float),
+    )
+    if manifest["cells"]:
+        directory = Directory(file.comm, file.rows, body.numbers)
+        body.cells = _renumbered(file, "cells", directory)
+        body.regions = {k: file.share(f"regions/{k}").astype(bool) for k in manifest["regions"]}
+        body.boundaries = {k: _renumbered(file, f"boundaries/{k}", directory) for k in manifest["boundaries"]}
+    return body
+
+
+def _place_of(file: Reader, name: str, u: Function) -> int:
+    """Which of the file's functions has this name, if it has u's shape too."""
+    entries = file.manifest["functions"]
+    names = [entry["name"] for entry in entries]
+    if name not in names:
+        raise ValueError(
+            f"{file.path} has no function {name!r}. It has: {', '.join(map(repr, names)) or 'none'}. "
+            "Name the functions as they were named then."
+        )
+    saved = [tuple(field["shape"]) for field in entries[names.index(name)]["fields"]]
+    if saved != (shapes := [V.value_shape for V in u.function_space()]):
+        raise ValueError(
+            f"{name!r} has fields of shapes {saved} in {file.path}, and {shapes} here. Use the same space."
+        )
+    return names.index(name)

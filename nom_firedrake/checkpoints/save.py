@@ -1,0 +1,99 @@
+"""Writing a cloud and its functions to a checkpoint. The layout is in docs/output.md."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from nom_firedrake.checkpoints.container import write_file
+from nom_firedrake.checkpoints.supports import describe_support
+from nom_firedrake.frontend.cloud import PointCloud
+from nom_firedrake.frontend.function import Function
+from nom_firedrake.frontend.items import cloud_and_functions
+from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.runtime.files import PathLike
+from nom_firedrake.runtime.parallel import Array, together
+from nom_firedrake.runtime.progress import stage
+
+
+def save_checkpoint(
+    path: PathLike, *items: Function | PointCloud, attributes: Mapping[str, float | str] | None = None
+) -> None:
+    """Save a cloud with all that it holds, and functions on it by name, for `load_checkpoint`. Collective.
+
+    A write that fails or is killed leaves the previous file whole.
+
+    Args:
+        attributes: numbers and strings to keep by name, such as the time. The first rank's are saved.
+    """
+    cloud, functions = cloud_and_functions(items, "save_checkpoint")
+    with together(cloud.comm):
+        by_name(functions)
+        plain = _plain({} if attributes is None else attributes)
+    with stage("NOMSaveCheckpoint", f"Writing {path}"):
+        manifest, arrays = _cloud(cloud.geometry)
+        supports = list(dict.fromkeys(V.operators for u in functions for V in u.function_space()))
+        manifest |= {"attributes": plain, "supports": [describe_support(s) for s in supports], "functions": []}
+        arrays |= {f"radii/{k}": s.request[0] for k, s in enumerate(supports) if s.request[0] is not None}
+        for k, u in enumerate(functions):
+            fields = [
+                {"name": str(field.name()), "support": supports.index(V.operators), "shape": list(V.value_shape)}
+                for field, V in zip(u.subfunctions, u.function_space(), strict=True)
+            ]
+            manifest["functions"].append(
+                {"name": str(u.name()), "mixed": u.function_space().is_mixed, "fields": fields}
+            )
+            arrays[f"functions/{k}"] = u.array
+        write_file(cloud.comm, path, manifest, arrays)
+
+
+def by_name(functions: list[Function]) -> dict[str, Function]:
+    """The functions by their names, which must differ."""
+    for name, count in Counter(str(u.name()) for u in functions).items():
+        if count > 1:
+            raise ValueError(f"{count} functions are named {name!r}, and a checkpoint finds them by name. Rename one.")
+    return {str(u.name()): u for u in functions}
+
+
+def _plain(attributes: Mapping[str, object]) -> dict[str, object]:
+    if not isinstance(attributes, Mapping):
+        raise ValueError(f"attributes must be a dictionary, not a {type(attributes).__name__}.")
+    plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in attributes.items()}
+    for name, value in plain.items():
+        if not isinstance(name, str) or not isinstance(value, int | float | str):
+            raise ValueError(
+                f"The attribute {name!r} is a {type(value).__name__}. Give real numbers and strings, under names "
+                "that are strings; for a Constant c, float(c)."
+            )
+    return plain
+
+
+def _cloud(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Array]]:
+    """A cloud's part of the manifest, and this rank's rows of its arrays."""
+    labels, rows = geometry.labels, geometry.layout.numbers
+    manifest = {
+        "period": geometry.period.tolist(),
+        "cells": geometry.cells is not None,
+        "regions": [int(number) for number in labels.regions],
+        "boundaries": [int(number) for number in labels.boundaries],
+        "point_sets": [int(number) for number in labels.point_sets],
+        "labels": {name: [kind, int(number)] for name, (kind, number) in labels.names.items()},
+        "data": list(geometry.data),
+        "cracks": [vertices.tolist() for vertices in geometry.cracks],
+    }
+    broken = np.concatenate([np.empty((0, 2), np.int64), *geometry.breaks])
+    arrays = {
+        "points": geometry.points,
+        "numbers": geometry.numbers.astype(np.int64),
+        "volumes": geometry.volumes,
+        "breaks": np.unique(broken[broken[:, 0] < broken[:, 1]], axis=0),
+    }
+    if geometry.cells is not None:
+        mine = geometry.owns(geometry.cells)
+        arrays["cells"] = rows[geometry.cells[mine]]
+        arrays |= {f"regions/{k}": mask[mine].astype(np.uint8) for k, mask in labels.regions.items()}
+        arrays |= {f"boundaries/{k}": rows[facets[geometry.owns(facets)]] for k, facets in labels.boundaries.items()}
+    arrays |= {f"point_sets/{k}": mask.astype(np.uint8) for k, mask in labels.point_sets.items()}
+    arrays |= {f"data/{k}": values for k, values in enumerate(geometry.data.values())}
+    return manifest, arrays

@@ -1,0 +1,1 @@
+"""The cloud and the function as users see them, with their conveniences."""

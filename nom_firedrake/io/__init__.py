@@ -1,1 +1,0 @@
-"""Files, plots, and transfer to and from Firedrake."""

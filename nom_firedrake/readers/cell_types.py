@@ -1,0 +1,117 @@
+"""The cells that mesh files hold, and how the second-order ones are cut into linear ones.
+
+A node is written as the corners that it is the middle of: ``01`` halves the edge from corner 0 to corner 1,
+and ``0123`` is the centre of that face. Names and node orders are meshio's, which are VTK's.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nom_firedrake.runtime.parallel import Array
+
+Node = frozenset[int]
+
+
+def _nodes(text: str) -> list[Node]:
+    return [frozenset(map(int, word)) for word in text.split()]
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A linear cell, and its second-order forms.
+
+    Attributes:
+        dimension, corners: its dimension, and its number of corners.
+        middles: the other nodes of the complete second-order cell. A serendipity cell has the first few.
+        as_box: its corners, repeated to make a quadrilateral or a hexahedron.
+    """
+
+    dimension: int
+    corners: int
+    middles: str
+    as_box: str
+
+    @property
+    def nodes(self) -> list[Node]:
+        return [frozenset([k]) for k in range(self.corners)] + _nodes(self.middles)
+
+
+SHAPES = {
+    "vertex": Shape(0, 1, "", "0"),
+    "line": Shape(1, 2, "01", "01"),
+    "triangle": Shape(2, 3, "01 12 20", "0122"),
+    "quad": Shape(2, 4, "01 12 23 30 0123", "0123"),
+    "tetra": Shape(3, 4, "01 12 20 03 13 23", "01223333"),
+    "pyramid": Shape(3, 5, "01 12 23 30 04 14 24 34 0123", "01234444"),
+    "wedge": Shape(3, 6, "01 12 20 34 45 53 03 14 25 0134 1245 0235", "01223455"),
+    "hexahedron": Shape(3, 8, "01 12 23 30 45 56 67 74 04 15 26 37 0347 1256 0145 2367 0123 4567 01234567", "01234567"),
+}
+
+# The shapes of cells by their dimension and number of nodes, which tell them apart.
+SHAPE_OF = {
+    (0, 1): "vertex",
+    **{(1, n): "line" for n in (2, 3)},
+    **{(2, n): "triangle" for n in (3, 6)},
+    **{(2, n): "quad" for n in (4, 8, 9)},
+    **{(3, n): "tetra" for n in (4, 10)},
+    **{(3, n): "pyramid" for n in (5, 13, 14)},
+    **{(3, n): "wedge" for n in (6, 15, 18)},
+    **{(3, n): "hexahedron" for n in (8, 20, 27)},
+}
+
+
+def unsupported(name: object) -> ValueError:
+    """The error for a type of cell that is not in `SHAPE_OF`."""
+    return ValueError(
+        f"cells of type {name} are not supported. Export first- or second-order lines, triangles, "
+        "quadrilaterals, tetrahedra, pyramids, wedges or hexahedra."
+    )
+
+
+def reordered(shape: str, cells: Array, orders: dict[str, str]) -> Array:
+    """Put cells in VTK's node order. ``orders`` gives a format's middle nodes, for the shapes where they differ."""
+    ours = SHAPES[shape].nodes[: cells.shape[1]]
+    theirs = ours[: SHAPES[shape].corners] + _nodes(orders.get(shape, SHAPES[shape].middles))
+    return cells[:, [theirs.index(node) for node in ours]]
+
+
+def side(shape: str, cells: Array, corners: str) -> tuple[str, Array]:
+    """The shape and the nodes of the side of each cell that has these corners, given in order round it."""
+    name = SHAPE_OF[SHAPES[shape].dimension - 1, len(corners)]
+    held = SHAPES[shape].nodes[: cells.shape[1]]
+    wanted = [frozenset(int(corners[k]) for k in node) for node in SHAPES[name].nodes]
+    return name, cells[:, [held.index(node) for node in wanted if node in held]]
+
+
+def centre_weights(shape: str, column: int) -> tuple[list[int], list[float]]:
+    """The nodes, corners first, and the weights that give a serendipity cell's value at a missing centre."""
+    nodes = SHAPES[shape].nodes
+    around = [k for k, node in enumerate(nodes) if len(node) <= 2 and node < nodes[column]]
+    return around, [-0.25 if len(nodes[k]) == 1 else 2 / len(nodes[column]) for k in around]
+
+
+def linear_pieces(shape: str) -> list[tuple[str, Array]]:
+    """The linear cells of a complete second-order cell: shapes, each with ``(k, corners)`` local nodes."""
+    nodes = SHAPES[shape].nodes
+    corners = nodes[: SHAPES[shape].corners]
+
+    def between(a: Node, b: Node) -> Node:
+        return min((node for node in nodes if a | b <= node), key=len)
+
+    # A half-size copy sits in each corner. These fill a box; other shapes have more in the middle.
+    pieces = {shape: [[between(a, b) for b in corners] for a in corners]}
+    for name, text in _MIDDLE_PIECES.get(shape, []):
+        pieces.setdefault(name, []).append(_nodes(text))
+    return [(name, np.array([[nodes.index(node) for node in cell] for cell in pieces[name]])) for name in pieces]
+
+
+_MIDDLE_PIECES = {
+    "triangle": [("triangle", "01 12 20")],
+    "tetra": [("tetra", f"01 23 {ring}") for ring in ("12 02", "02 03", "03 13", "13 12")],
+    "wedge": [("wedge", "01 12 20 0134 1245 0235"), ("wedge", "0134 1245 0235 34 45 53")],
+    "pyramid": [
+        ("pyramid", "04 34 24 14 0123"),
+        *(("tetra", f"{a}{b} {a}4 {b}4 0123") for a, b in ("01", "12", "23", "30")),
+    ],
+}

@@ -1,0 +1,194 @@
+"""Gmsh's formats 2.2 and 4.1, as text or binary.
+
+meshio keeps one physical group of each entity, fails where only some entities have one, and ignores the node
+numbers of point data.
+"""
+
+import re
+from collections import defaultdict
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+
+from nom_firedrake.readers.cell_types import SHAPE_OF, SHAPES, reordered, unsupported
+from nom_firedrake.readers.file_mesh import FileMesh, Group, Numbering, ReadOptions, damaged
+from nom_firedrake.readers.text import decode
+from nom_firedrake.runtime.parallel import Array
+
+# The dimension and the number of nodes of Gmsh's element types 1 to 19.
+_TYPES = dict(
+    enumerate(
+        zip(
+            [1, 2, 2, 3, 3, 3, 3, 1, 2, 2, 3, 3, 3, 3, 0, 2, 3, 3, 3],
+            [2, 3, 4, 4, 8, 6, 5, 3, 6, 9, 10, 27, 18, 14, 1, 8, 20, 15, 13],
+            strict=True,
+        ),
+        start=1,
+    )
+)
+_ORDERS = {
+    "tetra": "01 12 20 03 23 13",
+    "pyramid": "01 03 04 12 14 23 24 34 0123",
+    "wedge": "01 02 03 12 14 25 34 35 45 0134 0235 1245",
+    "hexahedron": "01 03 04 12 15 23 26 37 45 47 56 67 0123 0145 0347 1256 2367 4567 01234567",
+}
+_START = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
+
+# Gmsh's element type, the (m, w) node numbers, and the physical groups of these cells.
+Block = tuple[int, Array, list[int]]
+
+
+class _Numbers:
+    """The numbers of a section, one after another."""
+
+    def __init__(self, content: bytes, binary: bool) -> None:
+        self.binary = binary
+        self._content = content
+        self._values = np.zeros(0) if binary else np.array(content.split(), dtype=float)
+        self._position = 0
+
+    def take(self, count: int, dtype: str) -> Array:
+        if self.binary:
+            values = np.frombuffer(self._content, dtype, count, self._position)
+            self._position += values.nbytes
+        else:
+            values = self._values[self._position : self._position + count]
+            self._position += count
+        if len(values) != count:
+            raise ValueError("fewer numbers than announced")
+        return values.astype(float if dtype == "f8" else np.int64) if "," not in dtype else values
+
+    def one(self, dtype: str) -> int:
+        return int(self.take(1, dtype)[0])
+
+    def numbered_rows(self, count: int, width: int) -> tuple[Array, Array]:
+        """Rows of an integer and ``width`` reals."""
+        if self.binary:
+            rows = self.take(count, f"i4,({width},)f8")
+            return rows["f0"].astype(np.int64), rows["f1"].copy()
+        rows = self.take(count * (width + 1), "f8").reshape(count, width + 1)
+        return rows[:, 0].astype(np.int64), rows[:, 1:]
+
+
+def read_gmsh(path: Path, options: ReadOptions) -> FileMesh:
+    """Read a ``.msh`` file, with its physical groups and node data."""
+    sections = _sections(path.read_bytes().removeprefix(b"\xef\xbb\xbf"))
+    for name in ("MeshFormat", "Nodes", "Elements"):
+        if name not in sections:
+            raise damaged(f"it has no ${name} section")
+    version, mode, size, *check = sections["MeshFormat"][0].split()
+    binary = mode == b"1"
+    if not (version.startswith(b"2") or version == b"4.1") or (binary and (size, check) != (b"8", [b"\1\0\0\0"])):
+        raise ValueError(f"this kind of Gmsh {version.decode()} file is not supported. Save it as 4.1 or 2.2 text.")
+    if "PartitionedEntities" in sections:
+        raise ValueError("the mesh is partitioned. Save it without partitions: the cloud is distributed on reading.")
+
+    try:
+        numbers, points, blocks = (_read_41 if version == b"4.1" else _read_22)(sections, binary)
+        fields = [_node_data(content, binary, options.encoding) for content in sections.get("NodeData", [])]
+    except KeyError as error:
+        raise unsupported(f"{error} (in Gmsh's numbering)") from None
+    except ValueError as error:
+        raise damaged(error) from error
+
+    mesh, nodes = FileMesh(points), Numbering(numbers, "node")
+    members = defaultdict(list)
+    for kind, cells, groups in blocks:
+        shape = SHAPE_OF[_TYPES[kind]]
+        indices = mesh.add_cells(shape, reordered(shape, nodes.rows(cells), _ORDERS))
+        for group in {abs(group) for group in groups} - {0}:
+            members[SHAPES[shape].dimension, group].append(indices)
+    listing = decode(b"".join(sections.get("PhysicalNames", [])), options.encoding)
+    names = {(int(d), int(k)): name for d, k, name in re.findall(r'^\s*(\d)\s+(\d+)\s+"(.*)"', listing, re.MULTILINE)}
+    mesh.cell_groups = [Group(names.get(key), key[1], np.concatenate(members[key])) for key in sorted(members)[::-1]]
+    for name, where, values in fields:
+        known = nodes.has(where)
+        mesh.data.setdefault(name, np.full((len(points), *values.shape[1:]), np.nan))
+        mesh.data[name][nodes.rows(where[known])] = values[known]
+    return mesh
+
+
+def _sections(content: bytes) -> dict[str, list[bytes]]:
+    sections = defaultdict(list)
+    position = 0
+    while start := _START.match(content, position):
+        name = start[1].decode()
+        end = content.find(b"$End" + start[1], start.end())
+        if end < 0:
+            line = content.count(b"\n", 0, start.end())
+            raise damaged(f"${name} on line {line} has no $End{name}")
+        sections[name].append(content[start.end() : end])
+        position = end + len(f"$End{name}")
+    if content[position:].strip():
+        line = content.count(b"\n", 0, len(content) - len(content[position:].lstrip())) + 1
+        raise damaged(f"line {line} does not start a Gmsh section")
+    return dict(sections)
+
+
+def _read_22(sections: dict[str, list[bytes]], binary: bool) -> tuple[Array, Array, list[Block]]:
+    count, content = sections["Nodes"][0].split(b"\n", 1)
+    numbers, points = _Numbers(content, binary).numbered_rows(int(count), 3)
+    count, content = sections["Elements"][0].split(b"\n", 1)
+    # Each table has a type, a number of tags, and rows of those tags and the nodes.
+    tables = defaultdict(list)
+    if binary:
+        stream, left = _Numbers(content, binary), int(count)
+        while left > 0:
+            kind, m, tags = stream.take(3, "i4").tolist()
+            tables[kind, tags].append(stream.take(m * (1 + tags + _TYPES[kind][1]), "i4").reshape(m, -1)[:, 1:])
+            left -= m
+    else:
+        lines = [words for line in content.splitlines() if (words := line.split())]
+        if len(lines) != int(count):
+            raise ValueError(f"{int(count)} elements are announced and {len(lines)} are listed")
+        for (kind, tags), run in groupby(lines, key=lambda words: (int(words[1]), int(words[2]))):
+            rows = np.array(list(run), dtype=np.int64)
+            tables[kind, tags].append(rows[:, 3:].reshape(len(rows), tags + _TYPES[kind][1]))
+    blocks = []
+    for (kind, tags), runs in tables.items():
+        rows = np.concatenate(runs)
+        groups = rows[:, 0] if tags else np.zeros(len(rows), dtype=np.int64)
+        blocks += [(kind, rows[groups == group, tags:], [int(group)]) for group in np.unique(groups)]
+    return numbers, points, blocks
+
+
+def _read_41(sections: dict[str, list[bytes]], binary: bool) -> tuple[Array, Array, list[Block]]:
+    groups = {}
+    for content in sections.get("Entities", []):
+        stream = _Numbers(content, binary)
+        for dimension, count in enumerate(stream.take(4, "u8")):
+            for _ in range(count):
+                entity = stream.one("i4")
+                stream.take(6 if dimension else 3, "f8")
+                groups[dimension, entity] = stream.take(stream.one("u8"), "i4").tolist()
+                stream.take(stream.one("u8") if dimension else 0, "i4")
+
+    numbers, points = [np.zeros(0, dtype=np.int64)], [np.zeros((0, 3))]
+    stream = _Numbers(sections["Nodes"][0], binary)
+    for _ in range(stream.take(4, "u8")[0]):
+        dimension, _, parametric = stream.take(3, "i4").tolist()
+        count, width = stream.one("u8"), 3 + parametric * dimension
+        numbers.append(stream.take(count, "u8"))
+        points.append(stream.take(count * width, "f8").reshape(count, width)[:, :3])
+
+    blocks = []
+    stream = _Numbers(sections["Elements"][0], binary)
+    for _ in range(stream.take(4, "u8")[0]):
+        dimension, entity, kind = stream.take(3, "i4").tolist()
+        count, width = stream.one("u8"), 1 + _TYPES[kind][1]
+        cells = stream.take(count * width, "u8").reshape(count, width)[:, 1:]
+        blocks.append((kind, cells, groups.get((dimension, entity), [])))
+    return np.concatenate(numbers), np.concatenate(points), blocks
+
+
+def _node_data(content: bytes, binary: bool, encoding: str | None) -> tuple[str, Array, Array]:
+    """The name, the node numbers and the values of a field."""
+    tags = []
+    for _ in ("strings", "reals", "integers"):
+        count, content = content.split(b"\n", 1)
+        *lines, content = content.split(b"\n", int(count))
+        tags.append(lines)
+    width, rows = int(tags[2][1]), int(tags[2][2])
+    numbers, values = _Numbers(content, binary).numbered_rows(rows, width)
+    return decode(tags[0][0], encoding).strip().strip('"'), numbers, values[:, 0] if width == 1 else values

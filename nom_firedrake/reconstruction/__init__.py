@@ -1,0 +1,1 @@
+"""Cells for a body of which only points are known."""

@@ -1,0 +1,1 @@
+"""Searches in space: neighbours, crossings, and where given coordinates lie."""

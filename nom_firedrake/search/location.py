@@ -1,0 +1,148 @@
+"""Where in the body given coordinates lie, and which points speak for them."""
+
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from nom_firedrake.bodies.cells import simplices
+from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.runtime.parallel import Array, Route
+from nom_firedrake.search.nearby import SpreadBoxes
+from nom_firedrake.search.neighbours import Neighbourhood, cut_by_cracks
+
+_CHUNK = 20_000  # queries at a time, which bounds the memory for their candidates
+
+
+@dataclass
+class Located:
+    """The queries that reached this rank, and the way back for their answers.
+
+    Attributes:
+        nodes, shares, offsets: for each arrival, local points, their weights, and the query's place seen from each.
+        linear: which arrivals have weights that reproduce linear fields.
+        best: for each of this rank's own queries, the reply to use, or -1 outside the body.
+    """
+
+    nodes: Array
+    shares: Array
+    offsets: Array
+    linear: Array
+    route: Route
+    best: Array
+
+    @property
+    def inside(self) -> Array:
+        """Which of this rank's own queries lie in the body."""
+        return self.best >= 0
+
+    def answer(self, values: Array) -> Array:
+        """Turn a row for each arrival into a row for each own query, NaN outside the body."""
+        return np.concatenate([self.route.reply(values), np.full((1, values.shape[1]), np.nan)])[self.best]
+
+
+def locate(geometry: Geometry, queries: Array, tolerance: float) -> Located:
+    """Find each query's simplex, or on a cloud with no cells its nearest point. Collective."""
+    known = _finders.setdefault(geometry, {})
+    key = (tolerance, len(geometry.cracks))
+    if key not in known:
+        known.clear()
+        known[key] = (_Particles if geometry.cells is None else _Simplices)(geometry, tolerance)
+    finder = known[key]
+    query, route = finder.boxes.route(queries, queries)
+    arrived = route.send(queries[query])
+    nodes = np.zeros((len(arrived), finder.width), np.int32)
+    shares, miss = np.zeros(nodes.shape), np.full(len(arrived), np.inf)
+    for start in range(0, max(geometry.comm.allgather(len(arrived))), _CHUNK):
+        chunk = arrived[start : start + _CHUNK]
+        asked, item = finder.boxes.tree.overlaps(chunk, chunk)
+        candidates, weights, misses = finder.try_items(geometry, chunk[asked], item)
+        best = _least(asked, misses, len(chunk))
+        rows, best = start + np.flatnonzero(best >= 0), best[best >= 0]
+        nodes[rows], shares[rows], miss[rows] = candidates[best], weights[best], misses[best]
+
+    offsets = geometry.wrap(arrived[:, None] - geometry.x[nodes])
+    hidden = _hidden(geometry, nodes, offsets)
+    linear: Array = ~np.asarray(hidden.any(axis=1)) & (geometry.cells is not None)
+    seen = np.where(hidden & ~hidden.all(axis=1, keepdims=True), 0, np.maximum(shares, 1e-12))
+    shares = np.where(linear[:, None], shares, seen / seen.sum(axis=1, keepdims=True))
+    best = _least(query, route.reply(miss), len(queries))
+    best[~np.append(route.reply(finder.contains(geometry, nodes, offsets, miss)), False)[best]] = -1
+    return Located(nodes, shares, offsets, linear, route, best)
+
+
+def _least(group: Array, values: Array, groups: int) -> Array:
+    """The row of each group's least finite value, or -1."""
+    order = np.lexsort((values, group))
+    order = order[np.diff(group[order], prepend=-1) != 0]
+    best = np.full(groups, -1)
+    best[group[order]] = np.where(np.isfinite(values[order]), order, -1)
+    return best
+
+
+def _hidden(geometry: Geometry, nodes: Array, offsets: Array) -> Array:
+    if not geometry.cracks:
+        return np.zeros(nodes.shape, bool)
+    inward = geometry.layout.gather(geometry.inward)[nodes].reshape(-1, geometry.dim)
+    steps = offsets.reshape(inward.shape)
+    # Both ends step off the boundary, where a crack may end.
+    return cut_by_cracks(geometry, geometry.x[nodes.ravel()] + inward, steps).reshape(nodes.shape)
+
+
+class _Simplices:
+    """Tries simplices. A miss is how far the least barycentric coordinate falls below zero."""
+
+    def __init__(self, geometry: Geometry, tolerance: float) -> None:
+        assert geometry.cells is not None
+        self.width, self.tolerance = geometry.dim + 1, tolerance
+        pieces = simplices(geometry.cells[geometry.owns(geometry.cells)], geometry.dim, geometry.layout.numbers)
+        corners = geometry.corners(pieces)
+        edges = corners[:, 1:] - corners[:, :1]
+        solid = np.abs(np.linalg.det(edges)) > 1e-7 * np.linalg.norm(edges, axis=2).prod(axis=1)
+        self.pieces, self.inverses = pieces[solid], np.linalg.inv(edges[solid])
+        lo, hi = corners[solid].min(axis=1), corners[solid].max(axis=1)
+        margin = tolerance * (hi - lo)
+        self.boxes = SpreadBoxes(geometry.comm, lo - margin, hi + margin, geometry.period)
+
+    def try_items(self, geometry: Geometry, queries: Array, items: Array) -> tuple[Array, Array, Array]:
+        nodes = self.pieces[items]
+        rest = np.einsum("ka,kab->kb", geometry.wrap(queries - geometry.x[nodes[:, 0]]), self.inverses[items])
+        shares = np.column_stack([1 - rest.sum(axis=1), rest])
+        return nodes, shares, -shares.min(axis=1)
+
+    def contains(self, geometry: Geometry, nodes: Array, offsets: Array, miss: Array) -> Array:
+        return miss <= self.tolerance
+
+
+class _Particles:
+    """Tries points. A miss is the distance to one that no crack hides."""
+
+    width = 1
+
+    def __init__(self, geometry: Geometry, tolerance: float) -> None:
+        dim, owned = geometry.dim, geometry.layout.owned
+        table = Neighbourhood(geometry).nearest(np.arange(owned), min(3**dim + 2 * dim, geometry.layout.total - 1))
+        self.neighbours = np.where(table < 0, table[:, :1], table)
+        self.sides = geometry.volumes ** (1 / dim) * (1 + 2 * tolerance)
+        furthest = np.max([np.abs(self._bonds(geometry, slice(None), k)) for k in range(table.shape[1])], axis=(0, 2))
+        reach = np.maximum(furthest, self.sides)[:, None]
+        self.boxes = SpreadBoxes(geometry.comm, geometry.points - reach, geometry.points + reach, geometry.period)
+
+    def _bonds(self, geometry: Geometry, rows: Array | slice, k: int) -> Array:
+        return geometry.wrap(geometry.x[self.neighbours[rows, k]] - geometry.points[rows])
+
+    def try_items(self, geometry: Geometry, queries: Array, items: Array) -> tuple[Array, Array, Array]:
+        offsets = geometry.wrap(queries - geometry.x[items])
+        hidden = _hidden(geometry, items[:, None], offsets[:, None])[:, 0]
+        return items[:, None], np.ones((len(items), 1)), np.where(hidden, np.inf, np.linalg.norm(offsets, axis=1))
+
+    def contains(self, geometry: Geometry, nodes: Array, offsets: Array, miss: Array) -> Array:
+        """A place is in the body if it is in its nearest point's cube, or a neighbour of that lies further its way."""
+        rows, r = nodes[:, 0], offsets[:, 0]
+        inside = np.abs(r).max(axis=1, initial=0) <= self.sides[rows] / 2
+        for k in range(self.neighbours.shape[1]):
+            inside |= np.einsum("ka,ka->k", self._bonds(geometry, rows, k), r) >= miss**2
+        return inside & np.isfinite(miss)
+
+
+_finders: WeakKeyDictionary[Geometry, dict[tuple[float, int], _Simplices | _Particles]] = WeakKeyDictionary()

@@ -1,0 +1,56 @@
+"""CSV files with a row for each point."""
+
+from pathlib import Path
+
+import numpy as np
+
+from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.readers.tables import column_role
+from nom_firedrake.readers.text import is_number
+from nom_firedrake.runtime.files import in_turn, replacing
+from nom_firedrake.runtime.parallel import Array, Route
+from nom_firedrake.writers.names import distinct_names, printable
+
+_ROWS_AT_ONCE = 1 << 14
+
+
+def write_csv(path: Path, geometry: Geometry, names: list[str], values: list[Array]) -> None:
+    """Write the volumes and then the named fields, by the user's numbers. Each rank writes a range. Collective."""
+    comm, (volumes, *fields) = geometry.comm, values
+    header = _header(geometry.dim, names, [field.shape[1:] for field in fields])
+    flat = (field.reshape(len(field), np.prod(field.shape[1:], dtype=int)) for field in fields)
+    share = max(comm.allgather(int(geometry.numbers.max(initial=0)))) // comm.size + 1
+    route = Route(comm, geometry.numbers // share)
+    table = route.send(np.column_stack([geometry.points, volumes, geometry.numbers, *flat]))
+    table = table[np.argsort(table[:, geometry.dim + 1])]
+    # repr gives the fewest digits that read back as the same number.
+    row = ",".join("%d" if k == geometry.dim + 1 else "%r" for k in range(table.shape[1])) + "\n"
+
+    def append() -> None:
+        with draft.open("ab") as file:
+            if comm.rank == 0:
+                file.write(header.encode("ascii" if header.isascii() else "utf-8-sig"))  # Excel needs the mark
+            for start in range(0, len(table), _ROWS_AT_ONCE):
+                block = table[start : start + _ROWS_AT_ONCE]
+                file.write((row * len(block) % tuple(block.ravel().tolist())).encode())
+
+    with replacing(comm, path) as draft:
+        in_turn(comm, draft, append)
+
+
+def _header(dim: int, names: list[str], shapes: list[tuple[int, ...]]) -> str:
+    def columns(k: int, name: str) -> list[str]:
+        return ["_".join([name, *map(str, index)]) for index in np.ndindex(shapes[k])]
+
+    def claims(k: int, name: str) -> list[str] | None:
+        """None where the reader would take a column for a coordinate, the volume or the block."""
+        return None if any(map(column_role, columns(k, name))) else columns(k, name)
+
+    names = distinct_names([_as_text(printable(name)) for name in names], ["number"], claims)
+    quoted = ['"' + column.replace('"', '""') + '"' for k, name in enumerate(names) for column in columns(k, name)]
+    return ",".join([*"xyz"[:dim], "volume", "number", *quoted]) + "\n"
+
+
+def _as_text(name: str) -> str:
+    """With an apostrophe before what a spreadsheet would take for a formula or a number."""
+    return "'" + name if name[0] in "=+-@" or is_number(name) else name

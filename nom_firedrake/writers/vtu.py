@@ -1,0 +1,129 @@
+"""VTK's XML files of unstructured grids. Written here since meshio's writer does not escape names."""
+
+from base64 import b64encode
+from pathlib import Path
+from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
+
+import numpy as np
+from mpi4py import MPI
+
+from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.geometry.piece import Piece, own_piece, whole_piece
+from nom_firedrake.runtime.files import replacing, write_on_first_rank
+from nom_firedrake.runtime.parallel import Array, together
+from nom_firedrake.writers.names import distinct_names, printable
+
+#: VTK's type of a cell, by its dimension and its number of nodes.
+_TYPES = {(0, 1): 1, (1, 2): 3, (2, 3): 5, (2, 4): 9, (3, 4): 10, (3, 5): 14, (3, 6): 13, (3, 8): 12}
+#: The pairs of a hexahedron's nodes that coincide in a tetrahedron, a pyramid and a wedge, and the nodes that remain.
+_COLLAPSED = [
+    ([(2, 3), (4, 5), (5, 6), (6, 7)], [0, 1, 2, 4]),
+    ([(4, 5), (5, 6), (6, 7)], [0, 1, 2, 3, 4]),
+    ([(2, 3), (6, 7)], [0, 1, 2, 4, 5, 6]),
+]
+_NUMBERS = {"f": "Float", "i": "Int", "u": "UInt"}
+
+
+def write_vtu(path: Path, geometry: Geometry, names: list[str], values: list[Array]) -> None:
+    """One file, which the first rank gathers and writes. Collective."""
+    piece = whole_piece(geometry, values)
+    has_copies = geometry.cells is not None and bool(geometry.period.any())
+    write_on_first_rank(
+        geometry.comm, path, lambda draft: save_xml(draft, _grid(piece, _data(piece, names, has_copies)))
+    )
+
+
+def write_pvtu(path: Path, geometry: Geometry, names: list[str], values: list[Array]) -> None:
+    """An index, and in a folder beside it one file from each rank that owns points. Collective."""
+    comm, piece = geometry.comm, own_piece(geometry, values)
+    data = _data(piece, names, geometry.cells is not None)
+    ranks = np.flatnonzero(np.diff(geometry.layout.offsets)).tolist()
+    sources = {rank: f"{path.stem}_pieces/{rank}.vtu" for rank in ranks}
+    with replacing(comm, path) as index, together(comm):
+        if comm.rank in sources:
+            file = path.parent / sources[comm.rank]
+            write_on_first_rank(MPI.COMM_SELF, file, lambda draft: save_xml(draft, _grid(piece, data)))
+        if comm.rank == 0:
+            root, grid = document("PUnstructuredGrid", GhostLevel="0")
+            _declare(SubElement(grid, "PPoints"), "PDataArray", "Points", np.empty((0, 3)))
+            point_data = SubElement(grid, "PPointData")
+            for name, array in data.items():
+                _declare(point_data, "PDataArray", name, array)
+            for source in sources.values():
+                SubElement(grid, "Piece", Source=source)
+            save_xml(index, root)
+
+
+def document(kind: str, **attributes: str) -> tuple[Element, Element]:
+    """The root of a VTK file, and the element under it."""
+    root = Element("VTKFile", type=kind, version="1.0", byte_order="LittleEndian", header_type="UInt64")
+    return root, SubElement(root, kind, attributes)
+
+
+def save_xml(path: Path, root: Element) -> None:
+    """Write a document."""
+    indent(root)
+    ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
+
+
+def _data(piece: Piece, names: list[str], has_copies: bool) -> dict[str, Array]:
+    """The arrays at the points, from a piece whose values are the volumes and then the named fields."""
+    volumes, *fields = piece.values
+    own = {"volume": volumes, "number": piece.numbers} | ({"copy": piece.copies.astype(np.uint8)} if has_copies else {})
+    # VTK hides the points that an array named vtkGhostType marks.
+    names = distinct_names([printable(name) for name in names], ["volume", "number", "copy", "vtkGhostType"])
+    return dict(zip(names, map(_padded, fields), strict=True)) | own
+
+
+def _padded(array: Array) -> Array:
+    """Rows of components, with vectors and square tensors of one or two dimensions filled out to three."""
+    shape = array.shape[1:]
+    if shape in ((1,), (2,), (1, 1), (2, 2)):
+        array = np.pad(array, [(0, 0)] + [(0, 3 - extent) for extent in shape])
+    return array.reshape(len(array), np.prod(array.shape[1:])) if shape else array
+
+
+def _grid(piece: Piece, data: dict[str, Array]) -> Element:
+    blocks = _blocks(piece)
+    sizes = np.concatenate([np.full(len(block), block.shape[1]) for block in blocks])
+    dim = 0 if piece.cells is None else piece.points.shape[1]
+    types = np.concatenate([np.full(len(block), _TYPES[dim, block.shape[1]], np.uint8) for block in blocks])
+    cells = {"connectivity": np.concatenate([block.ravel() for block in blocks]), "offsets": np.cumsum(sizes)}
+    sections = {"Points": {"Points": _padded(piece.points)}, "Cells": cells | {"types": types}, "PointData": data}
+
+    root, grid = document("UnstructuredGrid")
+    element = SubElement(grid, "Piece", NumberOfPoints=str(len(piece.points)), NumberOfCells=str(len(sizes)))
+    for tag, arrays in sections.items():
+        section = SubElement(element, tag)
+        for name, array in arrays.items():
+            content = array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes()
+            entry = _declare(section, "DataArray", name, array)
+            entry.set("format", "binary")
+            entry.text = b64encode(len(content).to_bytes(8, "little") + content).decode()
+    return root
+
+
+def _declare(parent: Element, tag: str, name: str, array: Array) -> Element:
+    element = SubElement(parent, tag, type=f"{_NUMBERS[array.dtype.kind]}{8 * array.itemsize}", Name=name)
+    if array.ndim > 1:
+        element.set("NumberOfComponents", str(array.shape[1]))
+    return element
+
+
+def _blocks(piece: Piece) -> list[Array]:
+    """The cells in arrays of one type each, without the nodes that collapsed ones repeat."""
+    cells = piece.cells
+    if cells is None:
+        return [np.arange(len(piece.points))[:, None]]
+    blocks = []
+    if (piece.points.shape[1], cells.shape[1]) == (2, 4):
+        differs = cells != np.roll(cells, 1, axis=1)
+        collapsed = differs.sum(axis=1) == 3
+        blocks.append(cells[differs & collapsed[:, None]].reshape(-1, 3))
+        cells = cells[~collapsed]
+    elif cells.shape[1] == 8:
+        for pairs, nodes in _COLLAPSED:
+            collapsed = np.all([cells[:, a] == cells[:, b] for a, b in pairs], axis=0)
+            blocks.append(cells[collapsed][:, nodes])
+            cells = cells[~collapsed]
+    return [*blocks, cells]

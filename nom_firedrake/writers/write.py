@@ -1,0 +1,32 @@
+"""Results as files for other programs."""
+
+from pathlib import Path
+
+from nom_firedrake.frontend.cloud import PointCloud
+from nom_firedrake.frontend.function import Function
+from nom_firedrake.frontend.items import cloud_and_functions
+from nom_firedrake.runtime.files import PathLike
+from nom_firedrake.runtime.progress import stage
+from nom_firedrake.writers.spreadsheet import write_csv
+from nom_firedrake.writers.vtu import write_pvtu, write_vtu
+
+_WRITERS = {".vtu": write_vtu, ".pvtu": write_pvtu, ".csv": write_csv}
+
+
+def write(path: PathLike, *items: Function | PointCloud) -> None:
+    """Write functions on one cloud, or a cloud alone, with each point's volume and number. Collective.
+
+    The suffix gives the format: ``.vtu`` for ParaView, gathered on the first rank; ``.pvtu`` for the same with a
+    piece from each rank; ``.csv`` for a table in the order of the input.
+    """
+    cloud, functions = cloud_and_functions(items, "write")
+    fields = [field for function in functions for field in function.subfunctions]
+    path, names = cloud.comm.bcast((Path(path), [field.name() for field in fields]))
+    if path.suffix.lower() not in _WRITERS:
+        raise ValueError(
+            f"{path}: the suffix {path.suffix!r} is unknown. Use one of {' '.join(_WRITERS)}; "
+            "VTKFile for a .pvd series; or save_checkpoint for HDF5."
+        )
+    with stage("NOMWriteFile", f"Writing {path}"):
+        values = [cloud.volumes, *(field.values for field in fields)]
+        _WRITERS[path.suffix.lower()](path, cloud.geometry, names, values)
