@@ -59,7 +59,7 @@ def load_checkpoint(
         for k, entry in enumerate(manifest["supports"]):
             radii = placement.owned(f"radii/{k}", ()) if entry["radius"] else None
             spaces.append(FunctionSpace(cloud, entry["order"], radii, entry["neighbours"], weights[k], entry["scheme"]))
-        _add_breaks(geometry, placement.breaks())
+        geometry.breaks.add(placement.breaks())
         functions = {}
         for k, entry in enumerate(manifest["functions"]):
             fields = [spaces[field["support"]].with_shape(tuple(field["shape"])) for field in entry["fields"]]
@@ -86,7 +86,7 @@ def restore_into(path: PathLike, functions: Iterable[Function]) -> Attributes:
         placement = _Placement(file, geometry)
         values = [placement.owned(f"functions/{k}", u.array.shape[1:]) for k, u in zip(places, functions, strict=True)]
         pairs, total = placement.breaks(), geometry.layout.total
-        saved, present = (a[:, 0] * total + a[:, 1] for a in (pairs, np.concatenate([pairs[:0], *geometry.breaks])))
+        saved, present = (a[:, 0] * total + a[:, 1] for a in (pairs, geometry.breaks.pairs()))
         if anywhere(comm, not np.isin(present, saved).all()):
             raise ValueError(
                 f"This cloud has broken bonds that are whole in {path}, and bonds do not heal. "
@@ -94,7 +94,7 @@ def restore_into(path: PathLike, functions: Iterable[Function]) -> Attributes:
             )
     for u, array in zip(functions, values, strict=True):
         u.array[:] = array
-    _add_breaks(geometry, pairs[~np.isin(saved, present)])
+    geometry.breaks.add(pairs[~np.isin(saved, present)])
     return file.manifest["attributes"]
 
 
@@ -124,17 +124,11 @@ class _Placement:
         return self._route.send(self._file.at_points(name, shape))[self._order]
 
     def breaks(self) -> Array:
-        """The broken bonds of the owned points, as one of `Geometry.breaks`. Collective."""
+        """The broken bonds of the owned points, as `Breaks` takes them. Collective."""
         comm = self._file.comm
         pairs = _renumbered(self._file, "breaks", Directory(comm, self._file.rows, self._numbers))
         pairs = np.concatenate([pairs, pairs[:, ::-1]])
         return np.unique(Route(comm, self._layout.owner(pairs[:, 0])).send(pairs), axis=0)
-
-
-def _add_breaks(geometry: Geometry, pairs: Array) -> None:
-    # Operators follow the number of batches, so every rank gains one or none does.
-    if anywhere(geometry.comm, len(pairs)):
-        geometry.breaks.append(pairs)
 
 
 def _renumbered(file: Reader, name: str, directory: Directory) -> Array:

@@ -82,7 +82,7 @@ def _cloud(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Array]]:
         "data": list(geometry.data),
         "cracks": [vertices.tolist() for vertices in geometry.cracks],
     }
-    broken = np.concatenate([np.empty((0, 2), np.int64), *geometry.breaks])
+    broken = geometry.breaks.pairs()
     arrays = {
         "points": geometry.points,
         "numbers": geometry.numbers.astype(np.int64),

@@ -21,7 +21,7 @@ from nom_firedrake.spaces.space import Space, require_space
 
 @dataclass
 class Group:
-    """The integrals with one quadrature: the coefficient of each tuple of a test sample, a trial sample, both or neither."""
+    """The integrals with one quadrature: the coefficient of each product of samples, one from each argument."""
 
     quadrature: Quadrature
     terms: dict[tuple[Sample, ...], int]

@@ -39,5 +39,5 @@ class BondBreaker:
             pairs = np.column_stack([layout.start + rows, layout.numbers[graph.indices[entries]]])
             reverse = Route(geometry.comm, layout.owner(pairs[:, 1])).send(pairs[:, ::-1])
             pairs = np.unique(np.concatenate([pairs, reverse]), axis=0)
-            geometry.breaks.append(pairs)
+            geometry.breaks.add(pairs)
             return geometry.comm.allreduce(len(pairs)) // 2

@@ -45,7 +45,7 @@ def by_parts(integrand: Expr, v: Expr, everywhere: bool) -> tuple[Expr, Expr | N
         )
     cloud = v.ufl_function_space().mesh()
     cloud.geometry.require_boundary("Integration by parts for collocation")
-    if cloud.geometry.cracks or cloud.geometry.breaks:
+    if cloud.geometry.cracks or cloud.geometry.breaks.revision:
         raise UnsupportedError('Collocation has no boundary terms on the faces of a crack. Use scheme="consistent".')
     shape, n = ufl.classes.Grad(v).ufl_shape, ufl.FacetNormal(cloud)
     volume, surface = _Substitute(v, v, ufl.zero(*shape))(integrand), ufl.zero()

@@ -50,7 +50,7 @@ class Evaluator:
         self._kernel = Kernel(terminals, quadrature, writes, weighted=False)
 
     def __call__(self) -> Array:
-        """A row of components for each owned point, or each entry of the supports; zero off the quadrature. Collective."""
+        """A row of components for each owned point, or each entry of the supports; zero elsewhere. Collective."""
         values = np.zeros(self._shape)
         self._kernel.prepare()
         self._kernel(Inputs(self.terminals), {0: values})

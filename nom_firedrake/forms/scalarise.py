@@ -25,7 +25,7 @@ class Symbol(NamedTuple):
     far: bool
 
 
-#: Sums of products of symbols, such as a test function's derivative, with nodes of the arithmetic as their coefficients.
+#: Sums of products of symbols, such as a test function's derivative, with nodes of an `Arithmetic` as coefficients.
 Polynomial = dict[tuple[Symbol, ...], int]
 
 _BINARY = {

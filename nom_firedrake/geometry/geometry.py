@@ -10,6 +10,7 @@ from nom_firedrake.bodies.checks import check_body, refuse_points
 from nom_firedrake.bodies.ordering import Directory, spatial_numbers
 from nom_firedrake.geometry import _cells
 from nom_firedrake.geometry.boundary import Boundary, same_facets
+from nom_firedrake.geometry.breaks import Breaks
 from nom_firedrake.geometry.labels import Label, Labels
 from nom_firedrake.geometry.layout import Layout
 from nom_firedrake.runtime.limits import check_unknowns
@@ -26,7 +27,6 @@ class Geometry:
         cells: ``(m, width)`` local points, oriented alike; None if the body has only points and volumes.
         data: the values that came with the owned points, by name.
         cracks: the vertices of each crack, the same on every rank.
-        breaks: batches of broken bonds, each ``(k, 2)``: an owned point's global number and its partner's.
     """
 
     @stage("NOMGeometry", "Sharing out the points")
@@ -49,7 +49,7 @@ class Geometry:
         self.data = {name: mine(values) for name, values in body.data.items()}
         self.labels = Labels(point_sets={k: mine(v) for k, v in body.point_sets.items()}, names=dict(body.names))
         self.cracks: list[Array] = []
-        self.breaks: list[Array] = []
+        self.breaks = Breaks(comm)
         self.cells: Array | None = None
         self.boundary: Boundary | None = None
         if body.cells is not None:

@@ -82,9 +82,9 @@ class Operators:
 
     def follow_breaks(self) -> None:
         """Work out again the operators near bonds that have broken since the last call."""
-        if self._breaks_seen == len(self.geometry.breaks):
+        if self._breaks_seen == self.geometry.breaks.revision:
             return
-        self._breaks_seen = len(self.geometry.breaks)
+        self._breaks_seen = self.geometry.breaks.revision
         rows = self.support.take_breaks()
         flatness, quality, _ = self.support.fit(self.order).check(rows)
         # Judged afresh, so that the result does not depend on the order in which the bonds broke.

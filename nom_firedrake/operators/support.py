@@ -80,17 +80,17 @@ class Support:
         return tensors
 
     def take_breaks(self) -> Array:
-        """Drop the bonds that have broken since the last call, and return the rows that lost one."""
-        layout, batches = self.geometry.layout, self.geometry.breaks[self._breaks_seen :]
-        self._breaks_seen += len(batches)
-        if not batches:
-            return np.empty(0, np.int32)
-        if self.alive is None:
-            self.alive = np.ones(len(self.graph.indices), bool)
-        rows, columns = layout.find(np.concatenate(batches)).T
-        entries = self.graph.find(rows, columns)
-        self.alive[entries[entries >= 0]] = False
-        return np.unique(rows[entries >= 0])
+        """Follow the cloud's broken bonds, and return the rows that have changed since the last call."""
+        changed = [np.empty(0, np.int32)]
+        for pairs, broke in self.geometry.breaks.log[self._breaks_seen :]:
+            if self.alive is None:
+                self.alive = np.ones(len(self.graph.indices), bool)
+            rows, columns = self.geometry.layout.find(pairs).T
+            entries = self.graph.find(rows, columns)
+            self.alive[entries[entries >= 0]] = not broke
+            changed.append(rows[entries >= 0])
+        self._breaks_seen = self.geometry.breaks.revision
+        return np.unique(np.concatenate(changed))
 
 
 def call_on_array(weight: UserWeight, lengths: Array) -> ArrayLike:

@@ -51,7 +51,7 @@ def gather_scene(geometry: Geometry, values: Array, moves: Array | None = None) 
     piece = whole_piece(geometry, [values, moves, geometry.inward, layout.numbers[: layout.owned]])
     values, moves, inward, numbers = piece.values
     cells = np.empty((0, geometry.dim + 1), int) if piece.cells is None else piece.cells
-    broken = on_first_rank(geometry.comm, np.concatenate([np.empty((0, 2), np.int64), *geometry.breaks]))
+    broken = on_first_rank(geometry.comm, geometry.breaks.pairs())
     broken = broken[:, 0] * layout.total + broken[:, 1]
 
     parted, x = ~np.isfinite(values)[cells].all(axis=1), piece.points + inward

@@ -10,9 +10,9 @@ from scipy.spatial import KDTree, QhullError
 
 from nom_firedrake.bodies.body import describe_point
 from nom_firedrake.reconstruction.delaunay import Triangulation, triangulate
+from nom_firedrake.reconstruction.flats import chamfers
 from nom_firedrake.reconstruction.voids import find_breaks, find_voids, measure_spacing
 from nom_firedrake.runtime.parallel import Array
-from nom_firedrake.search.walls import chamfers
 
 
 def reconstruct(

@@ -12,8 +12,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.sparse import csr_array
 
 from nom_firedrake.reconstruction.delaunay import Triangulation
+from nom_firedrake.reconstruction.flats import find_flats
 from nom_firedrake.runtime.parallel import Array
-from nom_firedrake.search.flats import find_flats
 
 # By dimension, the scatter of the logarithm of the size that counts as a disorder of 1.
 _SCATTER = {2: 0.22, 3: 0.13}

@@ -16,7 +16,7 @@ class ChangeDetector:
     def changed(self) -> bool:
         """Whether the constants, functions or broken bonds differ from those at the last call. Collective."""
         terminals = self._terminals
-        now = [terminals.constant_values(), np.array(len(terminals.geometry.breaks))]
+        now = [terminals.constant_values(), np.array(terminals.geometry.breaks.revision)]
         now += [function.array for function in terminals.functions]
         if not anywhere(terminals.cloud.comm, self._seen is None or not all(map(np.array_equal, now, self._seen))):
             return False
