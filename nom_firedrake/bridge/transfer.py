@@ -58,7 +58,7 @@ def transfer_into(u: Field, source: Expr) -> None:
         )
     if isinstance(source, Field):
         u.values = evaluate(source, cloud.points, 0.5)
-    elif mesh is cloud.source_mesh and _is_unmoved(cloud):
+    elif mesh is cloud.source_mesh and _is_unmoved(mesh, cloud):
         f, route, nodes = vertex_function(mesh, cloud.geometry, u.ufl_shape)
         u.array[:] = route.reply(f.interpolate(source).dat.data_ro.reshape(-1, width)[nodes])
     elif not mesh.topological_dimension:
@@ -73,9 +73,9 @@ def transfer_into(u: Field, source: Expr) -> None:
         u.array[:] = ordered.dat.data_ro.reshape(-1, width)
 
 
-def _is_unmoved(cloud: Cloud) -> bool:
+def _is_unmoved(mesh: firedrake.MeshGeometry, cloud: Cloud) -> bool:
     geometry = cloud.geometry
-    x, route, nodes = vertex_function(cloud.source_mesh, geometry, (geometry.dim,))
-    now = route.reply(x.interpolate(cloud.source_mesh.coordinates).dat.data_ro.reshape(-1, geometry.dim)[nodes])
+    x, route, nodes = vertex_function(mesh, geometry, (geometry.dim,))
+    now = route.reply(x.interpolate(mesh.coordinates).dat.data_ro.reshape(-1, geometry.dim)[nodes])
     moved = np.abs(geometry.wrap(now - geometry.points)) > 1e-6 * geometry.volumes[:, None] ** (1 / geometry.dim)
     return not anywhere(cloud.comm, moved.any())

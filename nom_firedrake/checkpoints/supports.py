@@ -45,7 +45,7 @@ def match_weights(
     manifest: dict[str, Any], weight: UserWeight | Sequence[UserWeight] | None
 ) -> list[UserWeight | None]:
     """For each support, the one among the user's weights that it was made with, or None for the default."""
-    given = [] if weight is None else list(weight) if isinstance(weight, list | tuple) else [weight]
+    given = [] if weight is None else list(weight) if isinstance(weight, Sequence) else [weight]
     if not all(map(callable, given)):
         raise ValueError("weight must be a function of distance, or a list of them.")
     matched = [_match(manifest, k, given) if entry["weight"] else None for k, entry in enumerate(manifest["supports"])]

@@ -41,7 +41,9 @@ class MatrixAssembler:
                     test, trial = (sample._replace(component=sample.column) for sample in (test, trial))
                 table = tables[sides].setdefault(bonds, Table(None if bonds is None else bonds.support.graph))
                 places[table, test, trial][number] = node
-        distinct: dict[Table, dict[Hashable, int]] = defaultdict(dict)  # equal coefficients share a column
+        distinct: dict[Table, dict[tuple[tuple[int, int], ...], int]] = defaultdict(
+            dict
+        )  # equal coefficients share a column
         for (table, test, trial), nodes in places.items():
             table.columns[test, trial] = distinct[table].setdefault(tuple(nodes.items()), len(distinct[table]))
         writes = defaultdict(list)
@@ -59,6 +61,7 @@ class MatrixAssembler:
                 self._layout, (sides[0].width * sides[0].slots, sides[1].width * sides[1].slots), list(part.values())
             )
             for sides, part in tables.items()
+            if sides is not None
         }
 
     def __call__(self, matrix: PETSc.Mat | None = None) -> PETSc.Mat:

@@ -42,7 +42,7 @@ def hourglass(u: Expr, v: Expr, penalty: Expr | float, subdomain: Label | Sequen
     if subdomain is None:
         where: str | tuple[int, ...] = "everywhere"
     else:
-        labels = subdomain if isinstance(subdomain, tuple | list) else [subdomain]
+        labels = [subdomain] if isinstance(subdomain, str) or not isinstance(subdomain, Sequence) else subdomain
         where = tuple(cloud.labels[label] if isinstance(label, str) else label for label in labels)
     # Under this measure a field restricted to the far end of a bond stands for its residual e_ij.
     return penalty * ufl.inner(u("-"), v("-")) * ufl.Measure("dx", cloud, where, {KEY: HOURGLASS})

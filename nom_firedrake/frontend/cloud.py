@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import firedrake
 import numpy as np
@@ -25,7 +25,7 @@ from nom_firedrake.spaces.cloud import Cloud
 from nom_firedrake.spaces.constructors import FunctionSpace
 
 #: A UFL condition, or a function from ``(n, d)`` coordinates to n booleans.
-Selection = Condition | Callable[[Array], ArrayLike]
+Selection: TypeAlias = Condition | Callable[[Array], ArrayLike]
 
 
 class PointCloud(Cloud):

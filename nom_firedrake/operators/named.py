@@ -18,14 +18,15 @@ def operator_matrix(operators: Operators, name: str | tuple[int, ...], shape: tu
     """The matrix of a named operator, or of the derivative with so many factors along each axis. Collective."""
     dim, width = operators.geometry.dim, prod(shape)
     counted = isinstance(name, tuple | list) and len(name) == dim and all(isinstance(k, Integral) for k in name)
-    if counted and min(name) >= 0 and sum(name) > 0:
+    if isinstance(name, str) and name in _DEGREES:
+        degree = _DEGREES[name]
+    elif not isinstance(name, str) and counted and min(name) >= 0 and (degree := sum(name)) > 0:
         axes = tuple(axis for axis in range(dim) for _ in range(name[axis]))
-    elif not isinstance(name, str) or name not in _DEGREES:
+    else:
         raise ValueError(
             f"Unknown operator {name!r}. Give one of {', '.join(map(repr, _DEGREES))}, "
             f"or a tuple of {dim} numbers that says how often to differentiate along each axis."
         )
-    degree = len(axes) if counted else _DEGREES[name]
     operators.require_degree(degree)
     if degree > 1 and name != "hessian":
         stencil = operators.sums([[axes] if counted else [(axis, axis) for axis in range(dim)]])

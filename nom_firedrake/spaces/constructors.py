@@ -2,7 +2,7 @@
 
 import hashlib
 from numbers import Integral
-from typing import get_args
+from typing import TypeAlias, get_args
 
 import numpy as np
 from firedrake import Constant
@@ -16,13 +16,13 @@ from nom_firedrake.spaces.field import Field
 from nom_firedrake.spaces.space import Space
 
 Weight = UserWeight | None
-Radius = ArrayLike | Constant | Field | None
+Radius: TypeAlias = ArrayLike | Constant | Field | None
 
 
 def FunctionSpace(
     cloud: Cloud,
     order: int = 1,
-    radius: Radius = None,
+    radius: Radius: TypeAlias = None,
     neighbours: int | None = None,
     weight: Weight = None,
     scheme: Scheme | None = None,
@@ -71,7 +71,7 @@ def FunctionSpace(
 def VectorFunctionSpace(
     cloud: Cloud,
     order: int = 1,
-    radius: Radius = None,
+    radius: Radius: TypeAlias = None,
     neighbours: int | None = None,
     weight: Weight = None,
     scheme: Scheme | None = None,
@@ -85,7 +85,7 @@ def VectorFunctionSpace(
 def TensorFunctionSpace(
     cloud: Cloud,
     order: int = 1,
-    radius: Radius = None,
+    radius: Radius: TypeAlias = None,
     neighbours: int | None = None,
     weight: Weight = None,
     scheme: Scheme | None = None,
