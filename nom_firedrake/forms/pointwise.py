@@ -10,7 +10,7 @@ import ufl
 from numpy.typing import ArrayLike
 from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr
-from ufl.quadrature import extract_domains
+from ufl.domain import extract_domains
 
 from nom_firedrake.bridge.transfer import transfer_into
 from nom_firedrake.forms.kernel import Inputs, Kernel, Write

@@ -22,7 +22,7 @@ Radius: TypeAlias = ArrayLike | Constant | Field | None
 def FunctionSpace(
     cloud: Cloud,
     order: int = 1,
-    radius: Radius: TypeAlias = None,
+    radius: Radius = None,
     neighbours: int | None = None,
     weight: Weight = None,
     scheme: Scheme | None = None,
@@ -71,7 +71,7 @@ def FunctionSpace(
 def VectorFunctionSpace(
     cloud: Cloud,
     order: int = 1,
-    radius: Radius: TypeAlias = None,
+    radius: Radius = None,
     neighbours: int | None = None,
     weight: Weight = None,
     scheme: Scheme | None = None,
@@ -85,7 +85,7 @@ def VectorFunctionSpace(
 def TensorFunctionSpace(
     cloud: Cloud,
     order: int = 1,
-    radius: Radius: TypeAlias = None,
+    radius: Radius = None,
     neighbours: int | None = None,
     weight: Weight = None,
     scheme: Scheme | None = None,
