@@ -26,19 +26,23 @@ MIRROR = {
 }
 
 
-def simplices(cells: Array, dim: int, numbers: Array) -> Array:
-    """Cut cells into simplices, each from its node of least global number, so that neighbours conform."""
+def simplices(cells: Array, dim: int, numbers: Array) -> tuple[Array, Array]:
+    """Cut cells into simplices, each from its node of least global number, so that neighbours conform.
+
+    Returns the simplices, and the row of each one's cell.
+    """
+    rows = np.arange(len(cells))
     if cells.shape[1] == dim + 1:
-        return cells
+        return cells, rows
     if dim == 2:
         pieces = _triangles(cells, numbers)
     else:
         apex = np.take_along_axis(cells, numbers[cells].argmin(axis=1)[:, None], axis=1)
         faces = cells[:, FACES[3, 8]]
-        opposite = (faces != apex[:, :, None]).all(axis=2)
-        tips = np.broadcast_to(apex, opposite.shape)[opposite]
-        pieces = np.column_stack([np.repeat(tips, 2), _triangles(faces[opposite], numbers)])
-    return pieces[(np.diff(np.sort(pieces, axis=1), axis=1) != 0).all(axis=1)]
+        rows, face = np.nonzero((faces != apex[:, :, None]).all(axis=2))
+        pieces = np.column_stack([np.repeat(apex[rows, 0], 2), _triangles(faces[rows, face], numbers)])
+    solid = (np.diff(np.sort(pieces, axis=1), axis=1) != 0).all(axis=1)
+    return pieces[solid], np.repeat(rows, 2)[solid]
 
 
 def _triangles(quadrilaterals: Array, numbers: Array) -> Array:

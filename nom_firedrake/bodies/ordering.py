@@ -5,11 +5,14 @@ import numpy as np
 from nom_firedrake.bodies._ordering import morton_keys
 from nom_firedrake.bodies.body import Body, describe_point
 from nom_firedrake.bodies.checks import bounding_box
-from nom_firedrake.runtime.parallel import Array, Comm, Route, refuse
+from nom_firedrake.runtime.parallel import Array, Comm, Route, anywhere, refuse
 
 
-def spatial_numbers(comm: Comm, body: Body) -> Array:
-    """Each given point's place in Morton order over all ranks. Refuses duplicates."""
+def spatial_numbers(comm: Comm, body: Body, ties: Array | None = None) -> tuple[Array, bool]:
+    """Each given point's place in Morton order over all ranks, and whether any two coincide.
+
+    Points that coincide are ordered by `ties`, or refused if that is None.
+    """
     lo, hi = bounding_box(comm, body.points)
     extent = float(np.max(hi - lo)) or 1.0
     # Irrational margins keep the cuts of the curve off the planes of a regular grid, where rounding would decide.
@@ -19,10 +22,15 @@ def spatial_numbers(comm: Comm, body: Body) -> Array:
     order = np.argsort(keys)
     if np.any(np.diff(keys[order]) == 0):
         order = np.lexsort((*points.T, keys))
-    _refuse_duplicates(comm, points.take(order, axis=0), route.send(body.numbers)[order], extent)
+    steps = np.diff(points.take(order, axis=0), axis=0) / extent
+    same = np.einsum("ij,ij->i", steps, steps) <= 1e-26
+    if (coincide := anywhere(comm, same.any())) and ties is None:
+        _refuse_duplicates(comm, points[order], route.send(body.numbers)[order], np.flatnonzero(same))
+    elif coincide and ties is not None:
+        order = order[np.lexsort((route.send(ties)[order], np.cumsum(np.append(True, ~same))[: len(order)]))]
     numbers = np.empty(len(order), np.int64)
     numbers[order] = np.arange(len(order)) + (comm.exscan(len(order)) or 0)
-    return route.reply(numbers)
+    return route.reply(numbers), coincide
 
 
 def _splitters(comm: Comm, keys: Array) -> Array:
@@ -34,16 +42,14 @@ def _splitters(comm: Comm, keys: Array) -> Array:
     return samples[len(samples) * np.arange(1, comm.size) // comm.size]
 
 
-def _refuse_duplicates(comm: Comm, points: Array, numbers: Array, extent: float) -> None:
-    steps = np.diff(points, axis=0) / extent
-    same = np.flatnonzero(np.einsum("ij,ij->i", steps, steps) <= 1e-26)
+def _refuse_duplicates(comm: Comm, points: Array, numbers: Array, same: Array) -> None:
     complaint = None
     if len(same):
         first, second = sorted((same[0], same[0] + 1), key=lambda row: numbers[row])
         complaint = (
             f"Duplicate points: {describe_point(numbers[first], points[first])} and "
             f"{describe_point(numbers[second], points[second])} coincide. "
-            "Merge or remove duplicates; to model a crack, use add_crack."
+            "Merge or remove duplicates; to model a crack, use add_crack, or a mesh whose cells tell the sides apart."
         )
     refuse(comm, complaint)
 

@@ -92,11 +92,15 @@ def _period(mesh: firedrake.MeshGeometry, x: Array, nodes: Array) -> Array | Non
 def vertex_function(
     mesh: firedrake.MeshGeometry, geometry: Geometry, shape: tuple[int, ...]
 ) -> tuple[firedrake.Function, Route, Array]:
-    """A P1 function on the mesh that a cloud came from, the route of each point to its node, and the nodes reached."""
+    """A P1 function on the mesh that a cloud came from, the route of each point to its node, and the nodes reached.
+
+    Points that were added beside cracks have no node, and are left out.
+    """
     f = firedrake.Function(space_of_shape(mesh, "CG", 1, shape))
     starts = np.cumsum([0, *mesh.comm.allgather(f.function_space().dof_dset.size)])
-    route = Route(geometry.comm, np.searchsorted(starts, geometry.numbers, side="right") - 1)
-    return f, route, route.send(geometry.numbers) - starts[mesh.comm.rank]
+    numbers = geometry.numbers[geometry.numbers < starts[-1]]
+    route = Route(geometry.comm, np.searchsorted(starts, numbers, side="right") - 1)
+    return f, route, route.send(numbers) - starts[mesh.comm.rank]
 
 
 def space_of_shape(mesh: firedrake.MeshGeometry, family: str, degree: int, shape: tuple[int, ...]) -> ufl.FunctionSpace:
@@ -118,7 +122,7 @@ def mesh_for(geometry: Geometry) -> firedrake.MeshGeometry:
         x = parent.coordinates.dat.data_with_halos.reshape(-1, dim)
         x[:] = lo + (1.0123 * x - 0.00577) * (hi - lo)
         return firedrake.VertexOnlyMesh(parent, geometry.points, redundant=False)
-    pieces = simplices(geometry.cells[geometry.owns(geometry.cells)], dim, layout.numbers)
+    pieces = simplices(geometry.cells[geometry.owns(geometry.cells)], dim, layout.numbers)[0]
     edges = geometry.x[pieces[:, 1:]] - geometry.x[pieces[:, :1]]
     solid = np.abs(np.linalg.det(edges)) > 1e-10 * np.linalg.norm(edges, axis=2).prod(axis=1)
     cells, points = (

@@ -24,7 +24,9 @@ def to_firedrake(u: Field, V: ufl.FunctionSpace | ufl.Mesh | None, tolerance: fl
         raise UnsupportedError("Convert the fields of a mixed function one at a time: w.sub(i).to_firedrake().")
     if V is None and cloud.source_mesh is not None:
         f, route, nodes = vertex_function(cloud.source_mesh, cloud.geometry, u.ufl_shape)
-        f.dat.data_wo.reshape(-1, space.width)[nodes] = route.send(u.array)
+        f.dat.data_wo.reshape(-1, space.width)[nodes] = route.send(
+            u.array[cloud.numbers < f.function_space().dim() // space.width]
+        )
     else:
         if V is None:
             mesh = cloud.made_mesh = cloud.made_mesh or mesh_for(cloud.geometry)
@@ -76,6 +78,8 @@ def transfer_into(u: Field, source: Expr) -> None:
 def _is_unmoved(mesh: firedrake.MeshGeometry, cloud: Cloud) -> bool:
     geometry = cloud.geometry
     x, route, nodes = vertex_function(mesh, geometry, (geometry.dim,))
+    if x.function_space().dim() != geometry.dim * geometry.layout.total:
+        return False
     now = route.reply(x.interpolate(mesh.coordinates).dat.data_ro.reshape(-1, geometry.dim)[nodes])
     moved = np.abs(geometry.wrap(now - geometry.points)) > 1e-6 * geometry.volumes[:, None] ** (1 / geometry.dim)
     return not anywhere(cloud.comm, moved.any())

@@ -17,7 +17,7 @@ from nom_firedrake.runtime.files import PathLike, in_turn, replacing
 from nom_firedrake.runtime.parallel import Array, Comm, together
 
 FORMAT = "nom_firedrake checkpoint"
-VERSION = 1
+VERSION = 2
 _KEYS = "period cells regions boundaries point_sets labels data cracks supports functions attributes"
 _CHUNK_BYTES = 1 << 18
 

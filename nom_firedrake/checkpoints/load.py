@@ -11,10 +11,12 @@ from nom_firedrake.bodies.ordering import Directory, spatial_numbers
 from nom_firedrake.checkpoints.container import Reader, read_file
 from nom_firedrake.checkpoints.save import by_name
 from nom_firedrake.checkpoints.supports import match_weights
+from nom_firedrake.cracks.cutting import cut_cells
+from nom_firedrake.cracks.sheets import touches_cells
 from nom_firedrake.frontend.cloud import PointCloud
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.frontend.items import cloud_and_functions
-from nom_firedrake.geometry.cracks import checked_crack
+from nom_firedrake.geometry.cracks import checked_crack, crack_tolerance
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.operators.support import UserWeight
 from nom_firedrake.runtime.files import PathLike
@@ -51,10 +53,14 @@ def load_checkpoint(
         manifest = file.manifest
         with together(comm):
             weights = match_weights(manifest, weight)
-        cloud = PointCloud.of(Geometry(comm, _body(file)))
-        geometry = cloud.geometry
+        geometry = Geometry(comm, _body(file))
         geometry.cracks.extend(checked_crack(vertices, geometry.dim) for vertices in manifest["cracks"])
+        if geometry.cells is not None and any(touches_cells(geometry, vertices) for vertices in geometry.cracks):
+            geometry.take_cut(cut_cells(geometry, strict=False)[0])  # as it stands: no point added, no crack refused
+        cloud = PointCloud.of(geometry)
         placement = _Placement(file, geometry)
+        if manifest.get("cut"):  # which would otherwise agree only to rounding
+            geometry.local_volumes = geometry.layout.gather(placement.owned("cut_volumes", ()))
         spaces = []
         for k, entry in enumerate(manifest["supports"]):
             radii = placement.owned(f"radii/{k}", ()) if entry["radius"] else None
@@ -75,13 +81,14 @@ def load_checkpoint(
 def restore_into(path: PathLike, functions: Iterable[Function]) -> Attributes:
     """Fill functions by name, break the file's broken bonds on their cloud, and return its attributes. Collective.
 
-    Nothing changes if the file is refused: for other points, a missing name, another shape, or because the cloud
-    has broken bonds that the file lacks.
+    Nothing changes if the file is refused: for other points or cracks, a missing name, another shape, or because the
+    cloud has broken bonds that the file lacks.
     """
     cloud, functions = cloud_and_functions(functions, "A restart")
     comm, geometry = cloud.comm, cloud.geometry
     with stage("NOMLoadCheckpoint", f"Reading {path}"), read_file(comm, path) as file:
         with together(comm):
+            _check_cracks(file, geometry)
             places = [_place_of(file, name, u) for name, u in by_name(functions).items()]
         placement = _Placement(file, geometry)
         values = [placement.owned(f"functions/{k}", u.array.shape[1:]) for k, u in zip(places, functions, strict=True)]
@@ -111,7 +118,7 @@ class _Placement:
                 f"{other}: {file.path} has {file.total} in {points.shape[1]}D, and the cloud {layout.total} in "
                 f"{geometry.dim}D. {cure}"
             )
-        self._numbers = spatial_numbers(comm, Body(points, file.rows))
+        self._numbers = spatial_numbers(comm, Body(points, file.rows), ties=file.rows)[0]
         self._route = Route(comm, layout.owner(self._numbers))
         self._order = np.argsort(self._route.send(self._numbers))
         # A mesh's coordinates may differ by rounding from one number of ranks to another.
@@ -155,6 +162,18 @@ def _body(file: Reader) -> Body:
         body.regions = {k: file.share(f"regions/{k}").astype(bool) for k in manifest["regions"]}
         body.boundaries = {k: _renumbered(file, f"boundaries/{k}", directory) for k in manifest["boundaries"]}
     return body
+
+
+def _check_cracks(file: Reader, geometry: Geometry) -> None:
+    """Refuse a file whose cracks are not the cloud's, in any order."""
+    saved = [np.array(vertices, float) for vertices in file.manifest["cracks"]]
+    for these, those, where in ((saved, geometry.cracks, "this cloud lacks"), (geometry.cracks, saved, "it lacks")):
+        for a in these:
+            if not any(a.shape == b.shape and np.abs(a - b).max() <= crack_tolerance(geometry) for b in those):
+                raise ValueError(
+                    f"The cracks of {file.path} are not this cloud's: {where} the crack {a.tolist()}. "
+                    "Add the cracks that were added then, or use load_checkpoint."
+                )
 
 
 def _place_of(file: Reader, name: str, u: Function) -> int:

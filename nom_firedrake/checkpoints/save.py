@@ -75,6 +75,7 @@ def _cloud(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Array]]:
     manifest = {
         "period": geometry.period.tolist(),
         "cells": geometry.cells is not None,
+        "cut": geometry.cut is not None,
         "regions": [int(number) for number in labels.regions],
         "boundaries": [int(number) for number in labels.boundaries],
         "point_sets": [int(number) for number in labels.point_sets],
@@ -86,9 +87,11 @@ def _cloud(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Array]]:
     arrays = {
         "points": geometry.points,
         "numbers": geometry.numbers.astype(np.int64),
-        "volumes": geometry.volumes,
+        "volumes": geometry.uncut_volumes,
         "breaks": np.unique(broken[broken[:, 0] < broken[:, 1]], axis=0),
     }
+    if geometry.cut is not None:
+        arrays["cut_volumes"] = geometry.volumes
     if geometry.cells is not None:
         mine = geometry.owns(geometry.cells)
         arrays["cells"] = rows[geometry.cells[mine]]

@@ -1,19 +1,21 @@
 """A form as groups of pointwise coefficients, one for each product of test and trial samples."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 
 import ufl
+from ufl.algorithms.analysis import has_type
 from ufl.classes import Expr
 
-from nom_firedrake.forms import measures
+from nom_firedrake.forms import axis, measures, quadrature
 from nom_firedrake.forms.collocation import by_parts
-from nom_firedrake.forms.quadrature import Quadrature, quadrature_of
+from nom_firedrake.forms.quadrature import Quadrature
 from nom_firedrake.forms.samplers import HOURGLASS, Sample
 from nom_firedrake.forms.scalarise import Scalariser, Symbol, expand
 from nom_firedrake.forms.terminals import Setting, Terminals
 from nom_firedrake.geometry.labels import Label
 from nom_firedrake.operators.operators import Operators
+from nom_firedrake.operators.sites import volume_sites
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.spaces.cloud import Cloud
 from nom_firedrake.spaces.space import Space, require_space
@@ -42,19 +44,39 @@ class FormAnalysis:
         integrals = list(self._integrals(form))
         self.terminals = terminals = Terminals(self.cloud, [integrand for *_, integrand in integrals])
         self._keep_hourglass = keep_hourglass
-        arithmetic, groups = terminals.arithmetic, {}
+        volume = [integrand for setting, *_, integrand in integrals if setting == "volume"]
+        self._axis = None if self._is_collocated() else axis.radial_axis(self.cloud.geometry, volume)
+        terminals.axial = self._axis is not None
+        self._groups: dict[Hashable, list[Group]] = {}
         for setting, where, bonds, integrand in integrals:
-            terminals.setting = setting
-            key = ("volume" if setting == "hourglass" else setting, where, bonds)
-            if key not in groups:
-                groups[key] = Group(quadrature_of(terminals.geometry, *key), {})
-            terms = groups[key].terms
-            for symbols, node in sorted(Scalariser(terminals)(integrand).items()):
-                for samples, factor in self._samples(symbols, setting):
-                    terms[samples] = arithmetic.add(
-                        terms.get(samples, arithmetic.zero), arithmetic.multiply(node, factor)
-                    )
-        self.groups = [group for group in groups.values() if group.terms]
+            for group in self._groups_of(setting, where, bonds, integrand):
+                terminals.setting, terminals.sites = setting, group.quadrature.sites
+                self._add(group.terms, integrand)
+        self.groups = [group for groups in self._groups.values() for group in groups if group.terms]
+
+    def _groups_of(self, setting: Setting, where: Label, bonds: Operators | None, integrand: Expr) -> list[Group]:
+        """The groups among which an integral is shared out."""
+        geometry = self.cloud.geometry
+        has_sites = volume_sites(geometry) is not None
+        rule: Callable[..., list[Quadrature]] = quadrature.over_volume
+        arguments: tuple[Hashable, ...] = (where,)
+        if setting == "crack":
+            rule = quadrature.over_crack
+        elif setting == "surface" and self._axis is not None and axis.has_factor(integrand, self._axis):
+            rule, arguments = axis.over_revolved_boundary, (where, self._axis)
+        elif setting == "surface":
+            rule = quadrature.over_boundary
+        elif bonds or (setting == "volume" and has_sites and not has_type(integrand, ufl.classes.Grad)):
+            rule, arguments = quadrature.over_points, (where, bonds)
+        if (rule, arguments) not in self._groups:
+            self._groups[rule, arguments] = [Group(part, {}) for part in rule(geometry, *arguments)]
+        return self._groups[rule, arguments]
+
+    def _add(self, terms: dict[tuple[Sample, ...], int], integrand: Expr) -> None:
+        arithmetic = self.terminals.arithmetic
+        for symbols, node in sorted(Scalariser(self.terminals)(integrand).items()):
+            for samples, factor in self._samples(symbols, self.terminals.setting):
+                terms[samples] = arithmetic.add(terms.get(samples, arithmetic.zero), arithmetic.multiply(node, factor))
 
     def _integrals(self, form: ufl.Form) -> Iterator[tuple[Setting, Label, Operators | None, Expr]]:
         collocated = self._is_collocated()
@@ -65,10 +87,12 @@ class FormAnalysis:
                 yield "hourglass" if tag == measures.HOURGLASS else "bonds", where, tag.operators, integrand
             elif kind == "exterior_facet":
                 yield "surface", where, None, integrand
+            elif kind == "interior_facet":
+                yield "crack", where, None, integrand
             elif kind != "cell":
                 name = ufl.measure.integral_type_to_measure_name[kind]
                 raise UnsupportedError(
-                    f"The measure {name} ({kind}) is not supported on a cloud. Use dx, ds or nom.dB(V)."
+                    f"The measure {name} ({kind}) is not supported on a cloud. Use dx, ds, dS(crack) or nom.dB(V)."
                 )
             else:
                 surface = None

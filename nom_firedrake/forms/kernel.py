@@ -1,4 +1,4 @@
-"""The generated loop that evaluates nodes of a arithmetic over a quadrature."""
+"""The generated loop that evaluates nodes of an `Arithmetic` over a quadrature."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any, Literal, NamedTuple
@@ -20,7 +20,7 @@ class Write(NamedTuple):
 
 
 class Inputs:
-    """The arrays of a terminals's sources as they are now, each worked out once. Collective."""
+    """The arrays of a form's sources as they are now, each worked out once. Collective."""
 
     def __init__(self, terminals: Terminals) -> None:
         self._geometry, self.constants = terminals.geometry, terminals.constant_values()
@@ -29,6 +29,8 @@ class Inputs:
     def get(self, source: Source, ghosts: bool) -> Array:
         """A source's rows for the owned points, and for the ghosts if asked."""
         geometry = self._geometry
+        if source.sites is not None:
+            return source.sites.x if source.kind == "x" else geometry.volumes[source.sites.points]
         if source.kind in ("x", "volume"):
             return geometry.x if source.kind == "x" else geometry.local_volumes
         if (source, ghosts) not in self._arrays:
@@ -39,13 +41,15 @@ class Inputs:
                 array = sampler.read(source.function)
             else:
                 assert sampler.operators is not None
-                array = sampler.operators.hourglass_product(*(c.stencil().weights for c in source.samplers))
+                array = sampler.operators.hourglass_product(
+                    sampler.sites, *(c.stencil().weights for c in source.samplers)
+                )
             self._arrays[source, ghosts] = array
         return self._arrays[source, ghosts]
 
 
 class Kernel:
-    """Adds ``weight * node`` to the targets at each point, boundary piece or live bond of a quadrature."""
+    """Adds ``weight * node`` to the targets at each point, site, boundary piece or live bond of a quadrature."""
 
     def __init__(
         self, terminals: Terminals, quadrature: Quadrature, writes: list[Write], weighted: bool = True

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Hashable
-from weakref import WeakKeyDictionary
+from weakref import finalize
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,7 +15,6 @@ from nom_firedrake.forms.samplers import VALUE, Sample, Sampler
 from nom_firedrake.geometry.layout import Layout
 from nom_firedrake.operators.graph import Graph, Stencil
 from nom_firedrake.operators.matrices import stencil_matrix
-from nom_firedrake.operators.operators import Operators
 from nom_firedrake.runtime.parallel import Array, anywhere
 
 
@@ -29,21 +28,22 @@ class MatrixAssembler:
 
     def __init__(self, analysis: FormAnalysis) -> None:
         self.analysis, self._layout = analysis, analysis.terminals.geometry.layout
-        # By the samplers at the two sides of a product of matrices, or None; and then by the bonds, or None.
-        tables: dict[tuple[Sampler, Sampler] | None, dict[Operators | None, Table]] = defaultdict(dict, {None: {}})
+        # By the samplers at the two sides of a product of matrices, or None; and then by the bonds or sites.
+        tables: dict[tuple[Sampler, Sampler] | None, dict[Hashable, Table]] = defaultdict(dict, {None: {}})
         places: dict[tuple[Table, Sample, Sample], dict[int, int]] = defaultdict(dict)
         for number, group in enumerate(analysis.groups):
-            bonds = group.quadrature.bonds
+            bonds, sites = group.quadrature.bonds, group.quadrature.sites
+            graph = None if bonds is None else bonds.support.graph
+            rows = len(graph.indices) if graph is not None else len(sites[0]) if sites else self._layout.owned
             for (test, trial), node in group.terms.items():
                 sides = None
                 if bonds is not None and (test.sampler.degree or trial.sampler.degree):
                     sides = test.sampler, trial.sampler
                     test, trial = (sample._replace(component=sample.column) for sample in (test, trial))
-                table = tables[sides].setdefault(bonds, Table(None if bonds is None else bonds.support.graph))
+                table = tables[sides].setdefault((bonds, sites), Table(rows, graph))
                 places[table, test, trial][number] = node
-        distinct: dict[Table, dict[tuple[tuple[int, int], ...], int]] = defaultdict(
-            dict
-        )  # equal coefficients share a column
+        # Equal coefficients share a column.
+        distinct: dict[Table, dict[tuple[tuple[int, int], ...], int]] = defaultdict(dict)
         for (table, test, trial), nodes in places.items():
             table.columns[test, trial] = distinct[table].setdefault(tuple(nodes.items()), len(distinct[table]))
         writes = defaultdict(list)
@@ -99,7 +99,7 @@ class MatrixAssembler:
 
     def _coefficients(self) -> dict[Table, Array]:
         values = {
-            table: np.zeros((self._layout.owned if table.bonds is None else len(table.bonds.indices), table.width))
+            table: np.zeros((table.rows, table.width))
             for part in (self._direct, *self._nested.values())
             for table in part.tables
         }
@@ -132,7 +132,7 @@ class _Sum:
     def __init__(self, layout: Layout, shape: tuple[int, int], tables: list[Table]) -> None:
         self._layout, self._shape, self.tables = layout, shape, tables
         samples = (sample for table in tables if table.bonds is None for pair in table.columns for sample in pair)
-        self._samplers = list(dict.fromkeys(sample.sampler for sample in samples if sample.sampler.degree != VALUE))
+        self._samplers = list(dict.fromkeys(sample.sampler for sample in samples if sample.sampler.has_stencil))
         self._graphs: list[Graph] = []
         self._rows: dict[bool, Rows] = {}
         self._patterns: dict[Hashable, Pattern] = {}
@@ -167,15 +167,17 @@ class _Sum:
         return rows.diagonal([values[table] for table in self.tables], stencils)
 
 
-# A pattern is filed under its first graph, and goes when that does.
-_patterns: WeakKeyDictionary[Graph, dict[Hashable, Pattern]] = WeakKeyDictionary()
+# A pattern goes as soon as one of its graphs does.
+_patterns: dict[Hashable, Pattern] = {}
 
 
 def _shared_pattern(layout: Layout, products: list[Product], block: int, spare: dict[Hashable, Pattern]) -> Pattern:
     """The pattern of some products, found once for all the forms that have them; kept in `spare` if diagonal."""
     graphs = [graph for product in products for graph in product if graph is not None]
-    known = _patterns.setdefault(graphs[0], {}) if graphs else spare
+    known = _patterns if graphs else spare
     key = frozenset(tuple(None if graph is None else graph.token for graph in product) for product in products)
     if anywhere(layout.comm, key not in known):
+        for graph in graphs:
+            finalize(graph, _patterns.pop, key, None)
         known[key] = Pattern(layout, products, block)
     return known[key]

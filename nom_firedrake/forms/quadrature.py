@@ -1,23 +1,36 @@
-"""What an integral sums over: points, boundary pieces or bonds, each with a weight."""
+"""What an integral sums over: points, sites, boundary pieces or bonds, each with a weight."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Integral
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from nom_firedrake.geometry.boundary import same_facets
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.geometry.labels import Label
 from nom_firedrake.operators.operators import Operators
+from nom_firedrake.operators.sites import Sites, node_sites, volume_sites
+from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, anywhere
 
 
 @dataclass(frozen=True, eq=False)
 class Quadrature:
-    """Owned points with weights, and for a boundary their normals. With `bonds`, each stands for its support."""
+    """Owned points with weights, and on a surface their normals.
+
+    Attributes:
+        bonds: if given, each point stands for its bonds in these operators.
+        sites: if given, `points` counts among these. On a crack there are those of '+' and those of '-'.
+        facets: for pieces of whole boundary facets, the facet of each.
+    """
 
     points: Array
     weights: Array
     normals: Array | None = None
     bonds: Operators | None = None
+    sites: tuple[Sites, ...] = ()
+    facets: Array | None = None
 
 
 def unweighted(points: Array, bonds: Operators | None = None) -> Quadrature:
@@ -25,16 +38,99 @@ def unweighted(points: Array, bonds: Operators | None = None) -> Quadrature:
     return Quadrature(points.astype(np.int32, copy=False), np.ones(len(points)), bonds=bonds)
 
 
-def quadrature_of(geometry: Geometry, setting: str, where: Label, bonds: Operators | None) -> Quadrature:
-    """The domain of ``dx``, ``ds`` or ``dB`` with an id, or everywhere. Collective."""
-    if setting != "surface":
-        volumes = geometry.volumes if where == "everywhere" else geometry.region_volumes(where)
-        points = np.flatnonzero(volumes).astype(np.int32)
-        return Quadrature(points, volumes if len(points) == len(volumes) else volumes[points], bonds=bonds)
-    boundary = geometry.require_boundary("ds")
-    pieces = np.arange(len(boundary.point))
-    if where != "everywhere":
-        pieces = pieces[geometry.boundary_facets(where)[boundary.facet]]
-        if not anywhere(geometry.comm, len(pieces)):
-            raise ValueError(f"ds({where}) has no area: no boundary facet has all its points in that label. Widen it.")
-    return Quadrature(boundary.point[pieces], boundary.area[pieces], boundary.normal[pieces])
+def over_points(geometry: Geometry, where: Label, bonds: Operators | None = None) -> list[Quadrature]:
+    """The quadrature of ``dB``, or of ``dx`` for an integrand with no derivative. Collective."""
+    return [replace(_of_volumes(_point_volumes(geometry, where)), bonds=bonds)]
+
+
+def over_volume(geometry: Geometry, where: Label) -> list[Quadrature]:
+    """The quadratures of ``dx``: the points that need no sites, and the sites of the others. Collective."""
+    volumes, sites = _point_volumes(geometry, where), volume_sites(geometry)
+    if sites is None:
+        return [_of_volumes(volumes)]
+    volumes = volumes.copy()
+    volumes[sites.points] = 0
+    return [_of_volumes(volumes), replace(_of_volumes(_site_volumes(geometry, where)), sites=(sites,))]
+
+
+def over_boundary(geometry: Geometry, where: Label) -> list[Quadrature]:
+    """The quadratures of ``ds``: the points' pieces of whole facets, and the sites of cut ones. Collective."""
+    boundary, cut = geometry.require_boundary("ds"), geometry.cut
+    chosen = np.ones(len(boundary.facets), bool) if where == "everywhere" else geometry.boundary_facets(where)
+    if where != "everywhere" and not anywhere(geometry.comm, chosen[boundary.facet].any()):
+        raise ValueError(f"ds({where}) has no area: no boundary facet has all its points in that label. Widen it.")
+    others = []
+    if cut is not None and len(cut.facets):
+        numbers = geometry.layout.numbers[boundary.facets]
+        replaced = same_facets(numbers, cut.parents)
+        wanted = same_facets(cut.parents, np.concatenate(geometry.comm.allgather(numbers[chosen & replaced])))
+        chosen = chosen & ~replaced
+        if wanted.any():
+            others = [_over_faces(geometry, "boundary", wanted)]
+    pieces = np.flatnonzero(chosen[boundary.facet])
+    whole = boundary.point[pieces], boundary.area[pieces], boundary.normal[pieces]
+    return [Quadrature(*whole, facets=boundary.facet[pieces]), *others]
+
+
+def over_crack(geometry: Geometry, where: Label) -> list[Quadrature]:
+    """The quadrature of ``dS`` for one crack, or for all. Collective."""
+    count = len(geometry.cracks)
+    if not count:
+        raise UnsupportedError(
+            "The measure dS (interior_facet) is for the faces of cracks, and this cloud has none. "
+            "Add one with cloud.add_crack, or sum over bonds with nom.dB(V)."
+        )
+    if where != "everywhere" and not (isinstance(where, Integral) and 1 <= int(where) <= count):
+        raise ValueError(f"dS({where}) names no crack. Give an id that add_crack returned, from 1 to {count}.")
+    geometry.require_boundary("dS(crack)")
+    if geometry.cut is None:  # only a checkpoint can hold cracks that all miss the body
+        return []
+    return [_over_faces(geometry, "cracks", (geometry.cut.cracks == where) | (where == "everywhere"))]
+
+
+def _of_volumes(volumes: Array) -> Quadrature:
+    points = np.flatnonzero(volumes).astype(np.int32)
+    return Quadrature(points, volumes if len(points) == len(volumes) else volumes[points])
+
+
+def _point_volumes(geometry: Geometry, where: Label) -> Array:
+    if where == "everywhere":
+        return geometry.volumes
+    volumes = geometry.region_volumes(where)
+    if geometry.cut is not None and (sites := volume_sites(geometry)) is not None:
+        volumes[sites.points] = np.bincount(sites.points, _site_volumes(geometry, where), len(volumes))[sites.points]
+    return volumes
+
+
+def _site_volumes(geometry: Geometry, where: Label) -> Array:
+    sites = volume_sites(geometry)
+    assert sites is not None
+    # The points' volumes may have been given, and differ from the cells'.
+    volumes = sites.volumes * geometry.volumes[sites.points] / np.bincount(sites.points, sites.volumes)[sites.points]
+    if where == "everywhere":
+        return volumes
+    kind, number = geometry.labels.resolve(where, ("region", "points"))
+    if kind == "points":
+        return volumes * geometry.labels.point_sets[number][sites.points]
+    return volumes * geometry.zones.in_region[number][sites.zones]
+
+
+def _over_faces(geometry: Geometry, kind: str, wanted: Array) -> Quadrature:
+    """The trapezoidal rule on some of the cut's faces: those on the boundary, or those on the cracks."""
+    cut, layout, dim = geometry.cut, geometry.layout, geometry.dim
+    assert cut is not None
+    faces, areas = (cut.facets[:, None], cut.facet_areas) if kind == "boundary" else (cut.faces, cut.face_areas)
+    corners = faces.transpose(0, 2, 1).reshape(-1, faces.shape[1])
+    mine = np.flatnonzero(layout.owner(cut.points[corners[:, 0]]) == geometry.comm.rank)
+    nodes, site = np.unique(corners[mine], axis=0, return_inverse=True)
+    known = _face_sites.setdefault(geometry, {})
+    if (key := (kind, len(geometry.cracks))) not in known:
+        known[key] = tuple(node_sites(geometry, side, cut.points[nodes[:, 0]], kind == "cracks") for side in nodes.T)
+    sizes = np.linalg.norm(areas, axis=1)
+    face, site = mine // dim, site.ravel()
+    keep = (wanted & (sizes > 0))[face]
+    face, site = face[keep], site[keep].astype(np.int32)
+    return Quadrature(site, sizes[face] / dim, areas[face] / sizes[face, None], sites=known[key])
+
+
+_face_sites: WeakKeyDictionary[Geometry, dict[tuple[str, int], tuple[Sites, ...]]] = WeakKeyDictionary()

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from nom_firedrake.forms.compiler import Compiled
 from nom_firedrake.forms.pattern import Pattern, Product, stored_values
-from nom_firedrake.forms.samplers import HOURGLASS, VALUE, Sample, Sampler
+from nom_firedrake.forms.samplers import HOURGLASS, Sample, Sampler
 from nom_firedrake.geometry.layout import Layout
 from nom_firedrake.operators.graph import Graph, Stencil
 from nom_firedrake.runtime.parallel import Array
@@ -19,8 +19,9 @@ _AHEAD = 4096
 
 @dataclass(eq=False)
 class Table:
-    """Coefficients D, a row for each owned point or for each entry of `bonds`, and the column of each pair of slots."""
+    """Coefficients D, a row for each point, site or entry of `bonds`, and the column of each pair of samples."""
 
+    rows: int
     bonds: Graph | None = None
     columns: dict[tuple[Sample, Sample], int] = field(default_factory=dict)
 
@@ -126,16 +127,14 @@ class Rows:
             return self._bond_terms(name, table, table.bonds)
         terms = defaultdict(list)
         for (test, trial), column in table.columns.items():
-            graphs = tuple(
-                None if s.sampler.degree == VALUE else self._stencils[s.sampler].graph for s in (test, trial)
-            )
+            graphs = tuple(self._stencils[s.sampler].graph if s.sampler.has_stencil else None for s in (test, trial))
             terms[graphs].append((test, trial, f"{name}[i * {table.width} + {column}]"))
         return [
             line for (tests, trials), entries in terms.items() for line in self._point_terms(tests, trials, entries)
         ]
 
     def _weight(self, sampler: Sampler, entry: str, slot: int) -> str:
-        if sampler.degree == VALUE:
+        if not sampler.has_stencil:
             return "1"
         return f"{self._weights[sampler]}[{entry} * {self._stencils[sampler].slots} + {slot}]"
 
@@ -153,13 +152,15 @@ class Rows:
                 # A point's hourglass matrix is the Laplacian of its star, with weights W, less q q^T.
                 star = stars.setdefault(sampler, f"star{len(stars)}")
                 spoke = f"{value} * {self._weight(sampler, 'e', 0)}"
-                before.append(f"AT(a)[{offset}] += {spoke}; AT(i)[{offset}] -= {spoke};")
+                before.append(f"AT(a)[{offset}] += {spoke}; AT(centre)[{offset}] -= {spoke};")
                 blocks[star][offset].append(f"-{value}")
             else:
                 product = f"{self._weight(test.sampler, 'e', test.slot)} * {value}"
                 blocks[self._weight(sampler, "f", trial.slot)][offset].append(product)
+        if stars and tests is not None:
+            before.insert(0, f"const int64_t centre = indices{self._graph(tests)}[indptr{self._graph(tests)}[i]];")
         for sampler, star in stars.items():
-            factors = ["i == a", *(self._weight(sampler, "e", s) for s in range(1, self._stencils[sampler].slots))]
+            factors = ["centre == a", *(self._weight(sampler, "e", s) for s in range(1, self._stencils[sampler].slots))]
             before.append(f"const double {star}_of_a[] = {{{', '.join(factors)}}};")
             products = (f"{star}_of_a[{s}] * {self._weight(sampler, 'f', s)}" for s in range(len(factors)))
             inside.append(f"const double {star} = {' + '.join(products)};")

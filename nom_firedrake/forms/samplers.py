@@ -7,7 +7,8 @@ import numpy as np
 
 from nom_firedrake.operators import _stencil
 from nom_firedrake.operators.graph import Stencil
-from nom_firedrake.operators.operators import Operators
+from nom_firedrake.operators.operators import Operators, Use
+from nom_firedrake.operators.sites import Sites
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.spaces.field import Field
 
@@ -22,6 +23,7 @@ class Sampler:
     Attributes:
         degree: of the derivatives; or VALUE; or HOURGLASS for the residuals e_ij; or FORCES, whose stencil is the
             hourglass matrix times `component` of `function`.
+        sites: where it samples, if not at the owned points.
     """
 
     degree: int
@@ -29,34 +31,42 @@ class Sampler:
     stop: int
     slots: int = 1
     operators: Operators | None = None
-    corrected: bool = False
+    use: Use = Use.POINT
     function: Field | None = None
     component: int = 0
+    sites: Sites | None = None
 
     @property
     def width(self) -> int:
         """The number of components."""
         return self.stop - self.start
 
+    @property
+    def has_stencil(self) -> bool:
+        """Whether it is anything but the values at the points themselves."""
+        return self.degree != VALUE or self.sites is not None
+
     def stencil(self) -> Stencil:
-        """The weights as they are now. Values have none. Collective."""
+        """The weights as they are now. Collective."""
+        if self.degree == VALUE:
+            assert self.sites is not None
+            return self.sites.values
         assert self.operators is not None
-        if self.degree > 0:
-            return self.operators.stencil(self.degree, self.corrected)
-        hourglass = self.operators.hourglass()
+        stencil = self.operators.stencil(max(self.degree, 0), self.use, self.sites)
         if self.function is None:
-            return hourglass
+            return stencil
         local = self.operators.geometry.layout.gather(self.function.array)
-        return Stencil(hourglass.graph, _stencil.hourglass_forces(hourglass, local, self.component))
+        return Stencil(stencil.graph, _stencil.hourglass_forces(stencil, local, self.component))
 
     def read(self, function: Field) -> Array:
-        """``(owned points, components * slots)`` for a function. Collective."""
+        """``(owned points or sites, components * slots)`` for a function. Collective."""
         values = np.ascontiguousarray(function.array[:, self.start : self.stop])
-        if self.degree == VALUE:
+        if not self.has_stencil:
             return values
         stencil = self.stencil()  # first, since it may bring new ghosts
         local = function.function_space().geometry.layout.gather(values)
-        return _stencil.apply(stencil, local).reshape(len(values), self.width * self.slots)
+        sums = _stencil.apply(stencil, local).reshape(len(stencil.graph), self.width * self.slots)
+        return sums + local[stencil.graph.first] if self.degree == VALUE else sums
 
 
 class Sample(NamedTuple):

@@ -19,10 +19,11 @@ class Symbol(NamedTuple):
 
     field: int
     degree: int
-    corrected: bool
+    use: int
     component: int
     slot: int
     far: bool
+    sites: int  # which of the form's sets of sites it is taken at; 0 for the points
 
 
 #: Sums of products of symbols, such as a test function's derivative, with nodes of an `Arithmetic` as coefficients.

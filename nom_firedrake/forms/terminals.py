@@ -1,7 +1,7 @@
 """What the fields, constants and geometry of a form mean on a cloud."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import firedrake
@@ -14,25 +14,27 @@ from nom_firedrake.forms.arithmetic import Arithmetic
 from nom_firedrake.forms.samplers import FORCES, HOURGLASS, VALUE, Sample, Sampler
 from nom_firedrake.forms.scalarise import Polynomial, Symbol
 from nom_firedrake.operators.basis import derivatives
-from nom_firedrake.operators.operators import Operators
+from nom_firedrake.operators.operators import Operators, Use
+from nom_firedrake.operators.sites import Sites
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.spaces.cloud import Cloud
 from nom_firedrake.spaces.field import Field
 from nom_firedrake.spaces.space import Space
 
-#: Where an expression is evaluated: under dx, ds, dB or the hourglass form, or at the points with no measure.
-Setting = Literal["volume", "surface", "bonds", "hourglass", "points"]
+#: Where an expression is evaluated: under dx, ds, dS, dB or the hourglass form, or at the points with no measure.
+Setting = Literal["volume", "surface", "crack", "bonds", "hourglass", "points"]
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """An array of `width` numbers for each point or boundary piece, that kernels read."""
+    """An array of `width` numbers for each point, site or boundary piece, that kernels read."""
 
     kind: Literal["x", "volume", "normal", "field", "hourglass"]
     width: int
     samplers: tuple[Sampler, ...] = ()
     function: Field | None = None
+    sites: Sites | None = None
 
 
 class Read(NamedTuple):
@@ -44,11 +46,19 @@ class Read(NamedTuple):
 
 
 class Terminals:
-    """The terminals of some expressions on one cloud, and the sources and samplers that they call for."""
+    """The terminals of some expressions on one cloud, and the sources and samplers that they call for.
+
+    Attributes:
+        setting, sites: where the expression in hand is evaluated. Under dS there are sites for '+' and for '-'.
+        axial: whether the form is axisymmetric.
+    """
 
     def __init__(self, cloud: Cloud, expressions: list[Expr]) -> None:
         self.cloud, self.geometry, self.arithmetic = cloud, cloud.geometry, Arithmetic()
         self.setting: Setting = "points"
+        self.sites: tuple[Sites, ...] = ()
+        self.axial = False
+        self._all_sites: list[Sites | None] = [None]
         found = {id(t): t for expression in expressions for t in traverse_unique_terminals(expression)}.values()
         for terminal in found:
             _check_domain(terminal, cloud)
@@ -70,17 +80,22 @@ class Terminals:
             at = 1 + flat + sum(c.values().size for c in self.constants if c.count() < terminal.count())
             return {} if axes else {(): self.arithmetic.apply(f"constants[{at}]")}
         self._check_side(terminal, axes, side)
+        sites = self.sites[side == "-" and self.setting == "crack"] if self.sites else None
+        if sites not in self._all_sites:
+            self._all_sites.append(sites)
         if isinstance(terminal, ufl.GeometricQuantity):
-            return {(): self._geometric(terminal, flat, side == "-")}
+            return {(): self._geometric(terminal, flat, side, sites)}
         V = terminal.ufl_function_space()
         operators, *_ = _field_of(V, flat)
         operators.require_degree(len(axes))
         degree = HOURGLASS if self.setting == "hourglass" and side else len(axes)
-        corrected = degree > 0 and operators.is_corrected(degree, self.setting in ("volume", "bonds", "hourglass"))
+        use = Use.POINT
+        if degree != VALUE and self.setting in ("volume", "bonds", "hourglass"):
+            use = Use.AXIAL if self.axial and degree == 1 else Use.VOLUME
         slot = derivatives(self.geometry.dim, degree).index(axes) if axes else 0
         known = isinstance(terminal, Field)
         field = 2 + [f.count() for f in self.functions].index(terminal.count()) if known else terminal.number()
-        symbol = Symbol(field, degree, corrected, flat, slot, side == "-" and degree != HOURGLASS)
+        symbol = Symbol(field, degree, int(use), flat, slot, self._is_far(side), self._all_sites.index(sites))
         if degree == HOURGLASS or not known:
             return {(symbol,): self.arithmetic.one}
         place = self.sample(symbol)
@@ -91,17 +106,19 @@ class Terminals:
         """The place of a symbol in its sampler."""
         V = self._space(symbol)
         operators, start, stop = _field_of(V, symbol.component)
+        sites = self._all_sites[symbol.sites]
         if symbol.degree == VALUE:
-            sampler = Sampler(VALUE, 0, V.width)
+            sampler = Sampler(VALUE, 0, V.width, sites=sites)
         else:
             slots = len(derivatives(self.geometry.dim, symbol.degree)) if symbol.degree > 0 else 1
-            sampler = Sampler(symbol.degree, start, stop, slots, operators, symbol.corrected)
+            sampler = Sampler(symbol.degree, start, stop, slots, operators, Use(symbol.use), sites=sites)
         return Sample(self._sampler(sampler), symbol.component, symbol.slot, symbol.far)
 
     def forces(self, known: Symbol, component: int) -> Sample:
-        """The slot for the product of a known function's hourglass residual with a component's."""
-        operators, function = self.sample(known).sampler.operators, self.functions[known.field - 2]
-        sampler = Sampler(FORCES, component, component + 1, 1, operators, False, function, known.component)
+        """The sample for the product of a known function's hourglass residual with a component's."""
+        own, function = self.sample(known).sampler, self.functions[known.field - 2]
+        sampler = replace(own, degree=FORCES, start=component, stop=component + 1)
+        sampler = replace(sampler, function=function, component=known.component)
         return Sample(self._sampler(sampler), component, 0, False)
 
     def hourglass_product(self, first: Symbol, second: Symbol) -> int:
@@ -113,41 +130,56 @@ class Terminals:
         return self.arguments[symbol.field] if symbol.field < 2 else self.functions[symbol.field - 2].function_space()
 
     def _sampler(self, c: Sampler) -> Sampler:
-        key = (c.degree, c.start, c.stop, id(c.operators), c.corrected, id(c.function), c.component)
+        key = (c.degree, c.start, c.stop, id(c.operators), c.use, id(c.function), c.component, c.sites)
         return self._samplers.setdefault(key, c)
 
     def _source(self, source: Source) -> Source:
-        return self._sources.setdefault((source.kind, source.samplers, id(source.function)), source)
+        return self._sources.setdefault((source.kind, source.samplers, id(source.function), source.sites), source)
 
-    def _geometric(self, terminal: Expr, component: int, far: bool) -> int:
-        dim = self.geometry.dim
+    def _is_far(self, side: str) -> bool:
+        return side == "-" and self.setting == "bonds"
+
+    def _geometric(self, terminal: Expr, component: int, side: str, sites: Sites | None) -> int:
+        dim, far = self.geometry.dim, self._is_far(side)
         if isinstance(terminal, ufl.SpatialCoordinate):
-            source = Source("x", dim)
+            source = Source("x", dim, sites=sites)
         elif isinstance(terminal, ufl.CellVolume):
-            source = Source("volume", 1)
-        elif isinstance(terminal, ufl.FacetNormal) and self.setting == "surface":
+            source = Source("volume", 1, sites=sites)
+        elif isinstance(terminal, ufl.FacetNormal) and self.setting in ("surface", "crack"):
             source = Source("normal", dim)
         elif isinstance(terminal, ufl.FacetNormal):
-            raise UnsupportedError("FacetNormal has a meaning only under ds. Use it in a boundary integral.")
+            raise UnsupportedError("FacetNormal has a meaning only under ds and dS(crack). Use it in one of those.")
         else:
             raise UnsupportedError(
                 f"{type(terminal).__name__} is not supported: a cloud has no cells. "
                 "Use nom.SupportRadius(V) for a length, or CellVolume(cloud) for a point's volume."
             )
-        return self.arithmetic.input(f"{source.kind} {component} {far}", Read(self._source(source), component, far))
+        name = f"{source.kind} {component} {far} {self._all_sites.index(source.sites)}"
+        node = self.arithmetic.input(name, Read(self._source(source), component, far))
+        return self.arithmetic.apply("-{}", node) if source.kind == "normal" and side == "-" else node
 
     def _check_side(self, terminal: Expr, axes: tuple[int, ...], side: str) -> None:
         if self.setting == "bonds" and not side:
             raise UnsupportedError(
                 f"Under dB, {terminal} must be restricted to an end of the bond: write f('+'), f('-') or jump(f)."
             )
+        if self.setting == "crack" and not side and not isinstance(terminal, ufl.SpatialCoordinate):
+            raise UnsupportedError(
+                f"Under dS, {terminal} must be restricted to a face of the crack: write f('+'), f('-') or jump(f)."
+            )
+        if self.setting == "crack" and len(axes) > 1:
+            raise UnsupportedError(
+                "Under dS there are only values and first derivatives. Write the form without others."
+            )
         if self.setting == "hourglass" and side and (axes or not isinstance(terminal, ufl.FormArgument)):
             raise UnsupportedError(
                 "hourglass takes fields, or sums of them with constant factors, and not their derivatives or the "
                 "coordinates. Move other factors into the penalty."
             )
-        if self.setting not in ("bonds", "hourglass") and side:
-            raise UnsupportedError("A restriction, such as f('+'), jump or avg, has a meaning only under nom.dB(V).")
+        if self.setting not in ("bonds", "hourglass", "crack") and side:
+            raise UnsupportedError(
+                "A restriction, such as f('+'), jump or avg, has a meaning only under nom.dB(V) or dS(crack)."
+            )
 
 
 def _field_of(V: Space, component: int) -> tuple[Operators, int, int]:

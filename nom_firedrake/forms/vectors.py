@@ -5,7 +5,6 @@ from petsc4py import PETSc
 
 from nom_firedrake.forms.analysis import FormAnalysis
 from nom_firedrake.forms.kernel import Inputs, Kernel, Write
-from nom_firedrake.forms.samplers import VALUE
 from nom_firedrake.operators import _stencil
 from nom_firedrake.runtime.parallel import Array, combine
 
@@ -24,8 +23,11 @@ class ScalarAssembler:
         inputs, parts = Inputs(self.analysis.terminals), np.zeros(self.analysis.terminals.geometry.layout.owned)
         for kernel in self._kernels:
             kernel.prepare()
-        for kernel in self._kernels:
-            kernel(inputs, {0: parts})
+        for kernel, group in zip(self._kernels, self.analysis.groups, strict=True):
+            sites = group.quadrature.sites
+            kernel(inputs, {0: (terms := np.zeros(len(sites[0])) if sites else parts)})
+            if sites:
+                np.add.at(parts, sites[0].points, terms)
         return parts
 
     def __call__(self) -> float:
@@ -61,9 +63,10 @@ class VectorAssembler:
             layout, inputs = terminals.geometry.layout, Inputs(terminals)
             for kernel in self._kernels:
                 kernel.prepare()
-            stencils = {sampler: sampler.stencil() for sampler in self._samplers if sampler.degree != VALUE}
+            stencils = {sampler: sampler.stencil() for sampler in self._samplers if sampler.has_stencil}
             result = np.zeros((layout.size, self.analysis.spaces[0].width))
-            fluxes = {c: np.zeros((layout.size, c.width, c.slots)) if c in stencils else result for c in self._samplers}
+            fluxes = dict.fromkeys(self._samplers, result)
+            fluxes |= {c: np.zeros((len(c.sites or result), c.width, c.slots)) for c in stencils}
             for kernel in self._kernels:
                 kernel(inputs, fluxes)
             for sampler, stencil in stencils.items():

@@ -14,7 +14,6 @@ from nom_firedrake.bridge.meshes import body_of_mesh
 from nom_firedrake.forms.pointwise import holds
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.geometry import arrays, marking
-from nom_firedrake.geometry.cracks import checked_crack
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.readers.read import read_body
 from nom_firedrake.reconstruction.complete import Inside, completed
@@ -116,12 +115,6 @@ class PointCloud(Cloud):
     def mark_boundary(self, name: str, condition: Selection) -> int:
         """Label the boundary points that meet a condition, and the facets all of whose points do."""
         return marking.mark_boundary(self.geometry, name, self._meets(condition))
-
-    def add_crack(self, vertices: ArrayLike) -> None:
-        """Cut the body at a position in 1D, along a chain of segments in 2D, or along a flat polygon in 3D."""
-        if self.operators_made:
-            raise ValueError("This cloud already has spaces, whose bonds would cross the crack. Add cracks first.")
-        self.geometry.cracks.append(checked_crack(vertices, self.geometry.dim))
 
     def _meets(self, condition: Selection) -> Array:
         if isinstance(condition, Expr):

@@ -10,11 +10,12 @@ from nom_firedrake.bodies.points cimport Points, array_of, points_of
 
 cdef extern from "geometry/cells.hpp" nogil:
     void c_corner_volumes "nom::corner_volumes"(Points, const int*, int64_t, int, double*)
+    void c_corner_moments "nom::corner_moments"(Points, const int*, int64_t, int, double*)
     int c_match_faces "nom::match_faces"(const int*, int64_t, int, const int*, int, int, int, int*) except +
     void c_orient "nom::orient"(const int*, int64_t, int, const double*, int8_t*) except +
     void c_neighbours "nom::cell_neighbours"(const int*, int64_t, int, int, int, int64_t*, vector[int]&) except +
     void c_moments "nom::cell_moments"(Points, const int*, int64_t, int, const int64_t*, const int*, const uint8_t*,
-                                       const uint8_t*, int, double*, double*)
+                                       int, double*, double*)
 
 
 def corner_volumes(x, period, const int[:, ::1] cells):
@@ -24,6 +25,15 @@ def corner_volumes(x, period, const int[:, ::1] cells):
     with nogil:
         c_corner_volumes(points, &cells[0, 0], cells.shape[0], cells.shape[1], &volumes[0, 0])
     return np.asarray(volumes)
+
+
+def corner_moments(x, period, const int[:, ::1] cells):
+    """``(m, a, b, d)`` integrals of ``phi_a grad phi_b`` over each cell."""
+    cdef Points points = points_of(x, period)
+    cdef double[:, :, :, ::1] result = np.empty((cells.shape[0], cells.shape[1], cells.shape[1], points.dim))
+    with nogil:
+        c_corner_moments(points, &cells[0, 0], cells.shape[0], cells.shape[1], &result[0, 0, 0, 0])
+    return np.asarray(result)
 
 
 def match_faces(const int[:, ::1] cells, const int[:, ::1] faces, int points):
@@ -54,13 +64,12 @@ def neighbours(const int[:, ::1] cells, int owned, int points):
 
 
 def moments(x, period, const int[:, ::1] cells, const int64_t[::1] indptr, const int[::1] indices,
-            const uint8_t[::1] alive, const uint8_t[::1] wanted):
+            const uint8_t[::1] wanted):
     """The integrals of ``phi_i grad phi_j`` as ``(entries, d)``, and of ``phi_i``, over the cells that row i holds."""
     cdef Points points = points_of(x, period)
     cdef double[:, ::1] result = np.zeros((indices.shape[0], points.dim))
     cdef double[::1] volumes = np.zeros(wanted.shape[0])
-    cdef const uint8_t* live = <const uint8_t*>NULL if alive is None else &alive[0]
     with nogil:
-        c_moments(points, &cells[0, 0], cells.shape[0], cells.shape[1], &indptr[0], &indices[0], live, &wanted[0],
+        c_moments(points, &cells[0, 0], cells.shape[0], cells.shape[1], &indptr[0], &indices[0], &wanted[0],
                   wanted.shape[0], &result[0, 0], &volumes[0])
     return np.asarray(result), np.asarray(volumes)

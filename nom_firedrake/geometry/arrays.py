@@ -1,7 +1,7 @@
 """Bodies from the user's arrays."""
 
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from dataclasses import replace
 
 import numpy as np
@@ -57,7 +57,7 @@ def from_first_rank(comm: Comm, make: Callable[[], Body]) -> Body:
 
 
 def _body(points: ArrayLike, volumes: ArrayLike | None, period: Period) -> Body:
-    check_unknowns(len(points) if hasattr(points, "__len__") else 0)
+    check_unknowns(len(points) if isinstance(points, Sized) else 0)
     points = _real(points, "points")
     if points.ndim == 1:
         points = points[:, None]
@@ -69,7 +69,8 @@ def _body(points: ArrayLike, volumes: ArrayLike | None, period: Period) -> Body:
             raise ValueError(f"volumes must have shape ({len(points)},), one for each point, not {volumes.shape}.")
         volumes = np.broadcast_to(volumes, len(points)).copy()
     if period is not None:
-        lengths = list(period) if np.ndim(period) else [period] * points.shape[1]
+        lengths = np.array(period, object)
+        lengths = lengths if lengths.ndim else np.tile(lengths, points.shape[1])
         period = _real([length or 0 for length in lengths], "period")
         if period.shape != points.shape[1:]:
             raise ValueError(f"period needs one length, or None, for each of the {points.shape[1]} axes.")

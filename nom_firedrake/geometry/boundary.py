@@ -33,7 +33,7 @@ class Boundary:
         area = areas[facet, corner]
         return cls(facets, facets[facet, corner], facet, area, vectors[facet, corner] / area[:, None])
 
-    def inward(self, owned: int) -> Array:
+    def inward(self, x: Array, owned: int) -> Array:
         """For each owned point, a direction that leaves all its facets for the inside; zero off the boundary."""
         dim = self.normal.shape[1]
         points, row = np.unique(self.point, return_inverse=True)
@@ -42,6 +42,10 @@ class Boundary:
         np.add.at(total, row, self.normal)
         directions = np.zeros((owned, dim))
         directions[points] = -np.linalg.solve(matrix, total[:, :, None])[:, :, 0]  # least squares for n . d = -1
+        # At the tip of a seam the normals cancel, and the way in leads on from its facets.
+        tips = np.flatnonzero((np.linalg.norm(total, axis=1) < 1e-6)[row])
+        away = x[self.point[tips]] - x[self.facets[self.facet[tips]]].mean(axis=1)
+        np.add.at(directions, self.point[tips], away / np.linalg.norm(away, axis=1, keepdims=True).clip(1e-300))
         return directions
 
 

@@ -60,6 +60,16 @@ inline void corner_volumes(Points points, const int* cells, int64_t m, int width
     for (int64_t c = 0; c < m; ++c) integrate(points, cells + c * width, width, volumes + c * width, nullptr);
 }
 
+// moments (m, width, width, dim): the integral of phi_a grad phi_b over each cell.
+inline void corner_moments(Points points, const int* cells, int64_t m, int width, double* moments) {
+    double volume[8], moment[8][8][3];
+    for (int64_t c = 0; c < m; ++c) {
+        integrate(points, cells + c * width, width, volume, moment);
+        for (int a = 0; a < width; ++a)
+            for (int b = 0; b < width; ++b) moments = std::copy_n(moment[a][b], points.dim, moments);
+    }
+}
+
 // Pairs up faces. across[c * faces + f] is twice the cell beyond, plus 1 if the two disagree in orientation;
 // -1 on the boundary; -2 for a face that has collapsed. Returns a node of a face that three cells share, or -1.
 inline int match_faces(const int* cells, int64_t m, int width, const int* table, int faces, int corners, int n,
@@ -144,10 +154,9 @@ inline void cell_neighbours(const int* cells, int64_t m, int width, int owned, i
     }
 }
 
-// For each wanted point, adds up moments (entries, dim) and volume over the cells whose nodes are all live in its row.
+// For each wanted point, adds up moments (entries, dim) and volume over the cells whose nodes are all in its row.
 inline void cell_moments(Points points, const int* cells, int64_t m, int width, const int64_t* indptr,
-                         const int* indices, const uint8_t* alive, const uint8_t* wanted, int owned, double* moments,
-                         double* volumes) {
+                         const int* indices, const uint8_t* wanted, int owned, double* moments, double* volumes) {
     const int dim = points.dim;
     double volume[8], moment[8][8][3];
     for (int64_t c = 0; c < m; ++c) {
@@ -163,7 +172,7 @@ inline void cell_moments(Points points, const int* cells, int64_t m, int width, 
                 int at = 0;
                 for (int k = 0; k < size; ++k) at += row[k] == cell[b] ? k + 1 : 0;
                 entry[b] = indptr[i] + at - 1;
-                whole &= at && (!alive || alive[entry[b]]);
+                whole &= at > 0;
             }
             if (!whole) continue;
             if (!integrated) integrate(points, cell, width, volume, moment), integrated = true;

@@ -1,13 +1,12 @@
 """Cracks as walls: points in 1D, chains of segments in 2D, flat polygons in 3D."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.geometry.geometry import ASKEW, Geometry
 from nom_firedrake.runtime.parallel import Array
-
-# No simple plane contains this direction.
-_ASKEW = np.array([-0.3187, -0.8123, -0.4884])
 
 
 def checked_crack(vertices: ArrayLike, dim: int) -> Array:
@@ -26,21 +25,31 @@ def checked_crack(vertices: ArrayLike, dim: int) -> Array:
     return vertices
 
 
-def crack_walls(geometry: Geometry) -> Array:
-    """The cracks as ``(walls, d, d)`` corners. Collective.
+def crack_tolerance(geometry: Geometry) -> float:
+    """The distance within which a point lies on a crack."""
+    return 1e-6 * geometry.least_size
+
+
+def crack_walls(geometry: Geometry, cracks: list[Array] | None = None) -> Array:
+    """The given cracks, or else the body's, as ``(walls, d, d)`` corners.
 
     All move by one tiny step, so that a point exactly on a crack belongs to one side of it, and each grows a little,
     so that nothing slips past a crack that ends exactly on the boundary or on another crack.
     """
-    dim = geometry.dim
-    if not geometry.cracks:
+    dim, cracks = geometry.dim, cracks or geometry.cracks
+    if not cracks:
         return np.empty((0, dim, dim))
-    step = 1e-6 * min(geometry.comm.allgather(geometry.volumes.min(initial=np.inf))) ** (1 / dim)
-    walls = np.concatenate([_pieces(vertices) for vertices in geometry.cracks])
+    step = crack_tolerance(geometry)
+    walls = np.concatenate([_pieces_of(vertices.tobytes(), dim) for vertices in cracks])
     if dim > 1:
         spokes = walls - walls.mean(axis=1, keepdims=True)
         walls = walls + 30 * step * spokes / np.linalg.norm(spokes, axis=2).min(axis=1)[:, None, None]
-    return walls + step * _ASKEW[:dim]
+    return walls + step * ASKEW[:dim]
+
+
+@lru_cache(4096)
+def _pieces_of(vertices: bytes, dim: int) -> Array:
+    return _pieces(np.frombuffer(vertices).reshape(-1, dim))
 
 
 def _pieces(vertices: Array) -> Array:

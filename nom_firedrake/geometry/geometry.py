@@ -1,5 +1,6 @@
 """A body shared among the ranks."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -11,11 +12,16 @@ from nom_firedrake.bodies.ordering import Directory, spatial_numbers
 from nom_firedrake.geometry import _cells
 from nom_firedrake.geometry.boundary import Boundary, same_facets
 from nom_firedrake.geometry.breaks import Breaks
+from nom_firedrake.geometry.cut import Cut
 from nom_firedrake.geometry.labels import Label, Labels
 from nom_firedrake.geometry.layout import Layout
+from nom_firedrake.geometry.zones import Zones
 from nom_firedrake.runtime.limits import check_unknowns
 from nom_firedrake.runtime.parallel import Array, Comm, Route, refuse
 from nom_firedrake.runtime.progress import stage
+
+#: No simple plane contains this direction, so it settles ties.
+ASKEW = np.array([-0.3187, -0.8123, -0.4884])
 
 
 class Geometry:
@@ -27,6 +33,9 @@ class Geometry:
         cells: ``(m, width)`` local points, oriented alike; None if the body has only points and volumes.
         data: the values that came with the owned points, by name.
         cracks: the vertices of each crack, the same on every rank.
+        cut: the cells that they touch, once those have been cut.
+        uncut_volumes: the owned points' volumes before that.
+        least_size: the side of a cube of the least of those volumes on any rank.
     """
 
     @stage("NOMGeometry", "Sharing out the points")
@@ -34,12 +43,27 @@ class Geometry:
         check_body(comm, body)
         self.comm, self.dim = comm, body.points.shape[1]
         self.period = np.zeros(self.dim) if body.period is None else np.array(body.period, float)
-        self.layout = layout = Layout(comm, comm.allreduce(len(body.points)))
+        self.cracks: list[Array] = []
+        self.cut: Cut | None = None
+        self.breaks = Breaks(comm)
+        self.cells: Array | None = None
+        self.boundary: Boundary | None = None
+        numbers, has_seams = spatial_numbers(comm, body, None if body.cells is None else body.numbers)
+        given_back = self._share(body, numbers)
+        if has_seams:  # the two faces of a seam are ordered by where their cells lie, as on any number of ranks
+            assert self.boundary is not None
+            ties = given_back(self.boundary.inward(self.x, self.layout.owned) @ ASKEW[: self.dim])
+            self._share(body, spatial_numbers(comm, body, ties)[0])
+        self.uncut_volumes = self.volumes
+        self.least_size = float(min(comm.allgather(self.volumes.min(initial=np.inf))) ** (1 / self.dim))
+
+    def _share(self, body: Body, numbers: Array) -> Callable[[Array], Array]:
+        """Send the points to their owners. Returns a function that takes their values back to where they came from."""
+        self.layout = layout = Layout(self.comm, self.comm.allreduce(len(body.points)))
         check_unknowns(layout.total)
-        numbers = spatial_numbers(comm, body)
-        route = Route(comm, layout.owner(numbers))
-        order = np.empty(layout.owned, np.int64)
-        order[route.send(numbers) - layout.start] = np.arange(layout.owned)
+        route = Route(self.comm, layout.owner(numbers))
+        rows, order = route.send(numbers) - layout.start, np.empty(layout.owned, np.int64)
+        order[rows] = np.arange(layout.owned)
 
         def mine(array: Array) -> Array:
             return route.send(array).take(order, axis=0)
@@ -48,12 +72,9 @@ class Geometry:
         self.local_volumes = np.zeros(layout.owned) if body.volumes is None else mine(body.volumes)
         self.data = {name: mine(values) for name, values in body.data.items()}
         self.labels = Labels(point_sets={k: mine(v) for k, v in body.point_sets.items()}, names=dict(body.names))
-        self.cracks: list[Array] = []
-        self.breaks = Breaks(comm)
-        self.cells: Array | None = None
-        self.boundary: Boundary | None = None
         if body.cells is not None:
-            self._take_cells(body, Directory(comm, body.numbers, numbers))
+            self._take_cells(body, Directory(self.comm, body.numbers, numbers))
+        return lambda values: route.reply(values[rows])
 
     @property
     def points(self) -> Array:
@@ -70,6 +91,30 @@ class Geometry:
         if self.layout.extend(numbers):
             self.x, self.local_volumes = self.layout.gather(self.points), self.layout.gather(self.volumes)
         return self.layout.find(numbers)
+
+    def take_cut(self, cut: Cut) -> None:
+        """Give the points the volumes on their own sides of the cracks. Collective."""
+        assert self.cells is not None
+        layout, whole = self.layout, self.cells[~cut.replaced]
+        corners = _cells.corner_volumes(cut.x, self.period, cut.simplices)
+        pieces = np.bincount(cut.simplices.ravel(), corners.ravel(), len(cut.x)) @ cut.shares
+        pieces, changed = pieces[layout.start :][: layout.owned], np.zeros(layout.size, bool)
+        changed[self.cells[cut.replaced]] = changed[np.flatnonzero(pieces)] = True
+        whole = whole[np.logical_or.reduce(list(changed[whole.T]))]
+        volumes = (self._shares(whole, _cells.corner_volumes(self.x, self.period, whole)) + pieces) * self._rescaled
+        self.local_volumes = layout.gather(np.where(changed[: layout.owned], volumes, self.uncut_volumes))
+        self.cut = cut
+
+    def body(self) -> Body:
+        """This rank's share of the body, with the volumes that it has before it is cut. Collective."""
+        numbers, labels = self.layout.gather(self.numbers), self.labels
+        body = Body(self.points, self.numbers, self.uncut_volumes, period=self.period, data=dict(self.data))
+        body.point_sets, body.names = dict(labels.point_sets), dict(labels.names)
+        if self.cells is not None:
+            mine = self.owns(self.cells)
+            body.cells, body.regions = numbers[self.cells[mine]], {k: mask[mine] for k, mask in labels.regions.items()}
+            body.boundaries = {k: numbers[facets[self.owns(facets)]] for k, facets in labels.boundaries.items()}
+        return body
 
     def wrap(self, vectors: Array) -> Array:
         """Differences of coordinates, taken by the shortest way round."""
@@ -131,11 +176,17 @@ class Geometry:
         return self.boundary
 
     @cached_property
+    def zones(self) -> Zones:
+        """The cells, grouped by the regions that they lie in. Collective."""
+        cells = np.empty((0, 1), np.int32) if self.cells is None else self.cells
+        return Zones.of(self.comm, cells, self.labels.regions, self.layout.owned)
+
+    @cached_property
     def inward(self) -> Array:
         """Tiny steps from the owned points into the body, so that a bond along the boundary does not touch it."""
         if self.boundary is None:
             return np.zeros_like(self.points)
-        return self.boundary.inward(self.layout.owned) * 1e-4 * self.volumes[:, None] ** (1 / self.dim)
+        return self.boundary.inward(self.x, self.layout.owned) * 1e-4 * self.uncut_volumes[:, None] ** (1 / self.dim)
 
     def _shares(self, cells: Array, corner_volumes: Array) -> Array:
         return np.bincount(cells.ravel(), corner_volumes.ravel(), self.layout.size)[: self.layout.owned].astype(float)

@@ -30,7 +30,7 @@ cdef extern from "operators/fit.hpp" namespace "nom" nogil:
 
 cdef extern from "operators/correction.hpp" nogil:
     void c_correct "nom::correct"(const int64_t*, const int*, int, int, int, const double*, const double*,
-                                  const double*, const uint8_t*, int, double*) except +
+                                  const double*, const int*, int, double*) except +
 
 
 cdef class Fit:
@@ -52,8 +52,8 @@ cdef class Fit:
         del self.fit
 
     def check(self, const int[::1] rows):
-        """The flatness, quality and radius of each row's support."""
-        cdef double[:, ::1] out = np.empty((rows.shape[0], 3))
+        """The flatness, quality, radius and tr K of each row's support."""
+        cdef double[:, ::1] out = np.empty((rows.shape[0], 4))
         with nogil:
             self.fit.check(&rows[0], rows.shape[0], &out[0, 0])
         return tuple(np.asarray(out).T.copy())
@@ -71,9 +71,9 @@ cdef class Fit:
 
 
 def correct(const int64_t[::1] indptr, const int[::1] indices, const double[::1] volumes,
-            const double[:, ::1] hourglass, const double[:, ::1] target, const uint8_t[::1] wanted, int block,
+            const double[:, ::1] hourglass, const double[:, ::1] target, const int[::1] zones, int block,
             double[:, ::1] gradient):
-    """Correct the wanted points' gradients in place, so that each block's sum is that of the target."""
+    """Correct gradients in place, so that the sum over each block's points of a zone, from 0 up, is the target's."""
     with nogil:
-        c_correct(&indptr[0], &indices[0], wanted.shape[0], volumes.shape[0], gradient.shape[1], &volumes[0],
-                  &hourglass[0, 0], &target[0, 0], &wanted[0], block, &gradient[0, 0])
+        c_correct(&indptr[0], &indices[0], zones.shape[0], volumes.shape[0], gradient.shape[1], &volumes[0],
+                  &hourglass[0, 0], &target[0, 0], &zones[0], block, &gradient[0, 0])

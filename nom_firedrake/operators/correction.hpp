@@ -10,15 +10,15 @@ namespace nom {
 
 template <int dim> class Correction {
   public:
-    // hourglass (entries, 1 + dim); target S and gradient G (entries, dim). Points that are not wanted stay as they are.
+    // hourglass (entries, 1 + dim); target S and gradient G (entries, dim).
+    // Points of different zones are corrected apart, and those of a negative one stay as they are.
     Correction(const int64_t* indptr, const int* indices, int points, const double* volumes,
-               const double* hourglass, const double* target, const uint8_t* wanted, double* gradient)
+               const double* hourglass, const double* target, const int* zones, double* gradient)
         : indptr(indptr), indices(indices), volumes(volumes), hourglass(hourglass), target(target),
-          wanted(wanted), gradient(gradient), place(points, -1) {}
+          zones(zones), gradient(gradient), place(points, -1) {}
 
-    NOM_CLONES void block(int begin, int end) {
-        number(begin, end);
-        if (!N) return;
+    NOM_CLONES void block(int begin, int end, int zone) {
+        number(begin, end, zone);
         assemble();
         factor();
         // H is singular, so it is factored with a tiny shift, whose effect a step or two of refinement removes.
@@ -35,7 +35,7 @@ template <int dim> class Correction {
     const int64_t* indptr;
     const int* indices;
     const double *volumes, *hourglass, *target;
-    const uint8_t* wanted;
+    const int* zones;
     double* gradient;
     std::vector<int> place, nodes, rows, local;
     std::vector<double> H, b, pivot;
@@ -43,10 +43,10 @@ template <int dim> class Correction {
     int64_t offset = 0;
 
     // The block's own points come last: they couple the most, so eliminating them last makes the least fill.
-    NOM_INLINE void number(int begin, int end) {
+    NOM_INLINE void number(int begin, int end, int zone) {
         rows.clear(), nodes.clear();
         for (int i = begin; i < end; ++i)
-            if (wanted[i]) rows.push_back(i), place[i] = 0;
+            if (zones[i] == zone) rows.push_back(i), place[i] = 0;
         for (int i : rows)
             for (int64_t e = indptr[i]; e < indptr[i + 1]; ++e)
                 if (place[indices[e]] < 0) place[indices[e]] = nodes.size(), nodes.push_back(indices[e]);
@@ -158,13 +158,16 @@ template <int dim> class Correction {
 };
 
 inline void correct(const int64_t* indptr, const int* indices, int owned, int points, int dim, const double* volumes,
-                    const double* hourglass, const double* target, const uint8_t* wanted, int block, double* gradient) {
+                    const double* hourglass, const double* target, const int* zones, int block, double* gradient) {
     auto run = [&](auto correction) {
-        for (int begin = 0; begin < owned; begin += block) correction.block(begin, std::min(owned, begin + block));
+        for (int begin = 0; begin < owned; begin += block)
+            for (int i = begin, end = std::min(owned, begin + block); i < end; ++i)
+                if (zones[i] >= 0 && std::find(zones + begin, zones + i, zones[i]) == zones + i)
+                    correction.block(begin, end, zones[i]);
     };
-    if (dim == 1) run(Correction<1>(indptr, indices, points, volumes, hourglass, target, wanted, gradient));
-    if (dim == 2) run(Correction<2>(indptr, indices, points, volumes, hourglass, target, wanted, gradient));
-    if (dim == 3) run(Correction<3>(indptr, indices, points, volumes, hourglass, target, wanted, gradient));
+    if (dim == 1) run(Correction<1>(indptr, indices, points, volumes, hourglass, target, zones, gradient));
+    if (dim == 2) run(Correction<2>(indptr, indices, points, volumes, hourglass, target, zones, gradient));
+    if (dim == 3) run(Correction<3>(indptr, indices, points, volumes, hourglass, target, zones, gradient));
 }
 
 }  // namespace nom

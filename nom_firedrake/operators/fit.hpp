@@ -27,17 +27,21 @@ class Fit {
   public:
     Fit(Bonds bonds, Basis basis) : bonds(bonds), basis(basis), m(basis.size), R(m * m), y(m), scale(m) {}
 
-    // out[row] = {flatness, quality, radius}. Flatness is the support's width over its length. Quality is the least
-    // sine between a monomial and the span of those before it, once the support has been stretched to be round.
+    // out[row] = {flatness, quality, radius, tr K}. Flatness is the support's width over its length. Quality is the
+    // least sine between a monomial and the span of those before it, once the support has been stretched to be round.
     NOM_CLONES void check(const int* rows, int n, double* out) {
         for (int first = 0; first < n; first += LANES) {
             load(rows + first, n - first);
-            Lanes flatness = whiten();
+            Lanes trace{};
+            for (int j = 0; j < K; ++j)
+                for (int a = 0; a < bonds.points.dim; ++a) NOM_EACH trace[l] += square(root[j][l] * r[a * K + j][l]);
+            Lanes flatness = whiten(trace);
             if (m > bonds.points.dim) factor(false);
             else NOM_EACH quality[l] = 1;
             for (int l = 0; l < used; ++l) {
-                double* o = out + 3 * (int64_t)(first + l);
+                double* o = out + 4 * (int64_t)(first + l);
                 o[0] = flatness[l], o[1] = quality[l], o[2] = radius[l];
+                o[3] = trace[l] * square(radius[l]) / heaviest[l];
             }
         }
     }
@@ -95,7 +99,7 @@ class Fit {
     Basis basis;
     int m, K = 0, used = 0;
     std::vector<Lanes> R, y, scale, r, root, A, result;
-    Lanes radius, shrink, quality;
+    Lanes radius, shrink, quality, heaviest;  // heaviest is 1 over the largest w V
 
     static NOM_INLINE double square(double t) { return t * t; }
 
@@ -106,9 +110,8 @@ class Fit {
         for (int l = 0; l < used; ++l) K = std::max<int>(K, bonds.indptr[rows[l] + 1] - bonds.indptr[rows[l]] - 1);
         r.assign(dim * K, Lanes{}), root.assign(K, Lanes{});
         for (int l = 0; l < used; ++l) {
-            const int i = rows[l];
-            const int64_t first = bonds.indptr[i] + 1;
-            const int size = bonds.indptr[i + 1] - first, *row = bonds.indices + first;
+            const int64_t first = bonds.indptr[rows[l]] + 1;
+            const int i = bonds.indices[first - 1], size = bonds.indptr[rows[l] + 1] - first, *row = bonds.indices + first;
             for (int j = 0; j < size; ++j) root[j][l] = bonds.volumes[row[j]];
             for (int j = 0; bonds.weights && j < size; ++j) root[j][l] *= bonds.weights[first + j];
             for (int j = 0; bonds.alive && j < size; ++j) root[j][l] *= bonds.alive[first + j];
@@ -119,7 +122,8 @@ class Fit {
                 else for (int j = 0; j < size; ++j) out[j][l] = x[(int64_t)row[j] * dim] - here;
             }
         }
-        Lanes longest{}, heaviest{};
+        Lanes longest{};
+        heaviest = Lanes{};
         for (int j = 0; j < K; ++j) {
             Lanes s{}, divisor;
             for (int a = 0; a < dim; ++a) NOM_EACH s[l] += square(r[a * K + j][l]);
@@ -134,12 +138,9 @@ class Fit {
     }
 
     // Maps r so that its shape tensor is the identity, and returns how flat it was.
-    NOM_INLINE Lanes whiten() {
+    NOM_INLINE Lanes whiten(const Lanes& trace) {
         const int dim = bonds.points.dim;
-        Lanes trace{}, least;
-        for (int a = 0; a < dim; ++a)
-            for (int j = 0; j < K; ++j) NOM_EACH trace[l] += square(root[j][l] * r[a * K + j][l]);
-        least = trace;
+        Lanes least = trace;
         for (int a = 0; a < dim; ++a) {
             Lanes* column = r.data() + a * K;
             for (int b = 0; b <= a; ++b) {

@@ -64,6 +64,11 @@ class Graph:
         """Add up the values of each row's entries. No row may be empty."""
         return np.add.reduceat(values, self.indptr[:-1], axis=0)
 
+    @property
+    def first(self) -> Array:
+        """The first point of each row."""
+        return self.indices[self.indptr[:-1]]
+
     @cached_property
     def transposed(self) -> tuple[Array, Array, Array]:
         """The dual supports: where each point's list starts, and the rows and the entries that hold the point."""
@@ -81,3 +86,30 @@ class Stencil:
     def slots(self) -> int:
         """The number of sums that each row makes."""
         return self.weights.shape[1]
+
+    @classmethod
+    def summed(cls, points: Array, rows: Array, columns: Array, weights: Array) -> "Stencil":
+        """From terms that may repeat, each with a row of weights. Row k starts with the local point ``points[k]``."""
+        count, size = len(points), int(max(columns.max(initial=0), points.max(initial=0))) + 2
+        keys = rows.astype(np.int64) * size + np.where(columns == points[rows], 0, columns + 1)
+        keys, place = np.unique(np.concatenate([keys, np.arange(count) * size]), return_inverse=True)
+        rows, columns = np.divmod(keys, size)
+        graph = Graph.from_pairs(rows, np.where(columns == 0, points[rows], columns - 1), count)
+        sums = [np.bincount(place[: len(weights)], column, len(keys)) for column in weights.T]
+        return cls(graph, np.stack(sums, axis=1).astype(float))
+
+    def take(self, rows: Array) -> "Stencil":
+        """The given rows, which may repeat."""
+        entries, sizes = self.graph.entries(rows), self.graph.indptr[rows + 1] - self.graph.indptr[rows]
+        return Stencil(Graph(np.append(0, np.cumsum(sizes)), self.graph.indices[entries]), self.weights[entries])
+
+    def where(self, mask: Array, other: "Stencil") -> "Stencil":
+        """These rows where the mask holds, and elsewhere the other's."""
+        indptr = np.append(self.graph.indptr, other.graph.indptr[1:] + self.graph.indptr[-1])
+        graph = Graph(indptr, np.concatenate([self.graph.indices, other.graph.indices]))
+        both = Stencil(graph, np.concatenate([self.weights, other.weights]))
+        return both.take(np.arange(len(mask)) + len(mask) * ~mask)
+
+    def only(self, mask: Array) -> "Stencil":
+        """With zero weights outside the rows of a mask."""
+        return Stencil(self.graph, self.weights * np.repeat(mask, np.diff(self.graph.indptr))[:, None])

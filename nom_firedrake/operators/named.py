@@ -29,9 +29,9 @@ def operator_matrix(operators: Operators, name: str | tuple[int, ...], shape: tu
         )
     operators.require_degree(degree)
     if degree > 1 and name != "hessian":
-        stencil = operators.sums([[axes] if counted else [(axis, axis) for axis in range(dim)]])
+        stencil = operators.fits.sums([[axes] if counted else [(axis, axis) for axis in range(dim)]])
     else:
-        stencil = operators.stencil(degree, operators.is_corrected(degree, in_volume=False))
+        stencil = operators.stencil(degree)
     if name in ("grad", "hessian"):
         rows = _gradient_rows(dim, width, degree)
     elif name in ("div", "curl"):

@@ -1,23 +1,36 @@
 """The nonlocal operators of one choice of support, weight, order and scheme."""
 
+from collections.abc import Callable, Hashable
+from enum import IntEnum
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.operators import _stencil, selection
-from nom_firedrake.operators.basis import Axes, combinations, derivatives, monomials
-from nom_firedrake.operators.consistent import CorrectedGradient, smoothed_hessian
-from nom_firedrake.operators.graph import Stencil
+from nom_firedrake.operators.consistent import corrected_gradient, mean_gradient, smoothed_hessian
+from nom_firedrake.operators.fits import Fits
+from nom_firedrake.operators.graph import Graph, Stencil
+from nom_firedrake.operators.sites import Sites, VolumeSites, volume_sites
 from nom_firedrake.operators.support import Support, Weight
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.runtime.progress import stage
+from nom_firedrake.search.neighbours import cut_by_cracks
 
 Scheme = Literal["consistent", "classic", "collocation"]
 
-_DEGENERATE = 1e-6  # a flatness or quality under this is rounding
-_WORN = 0.113  # a support that breaking leaves with less than this share of either is lost
+
+class Use(IntEnum):
+    """What a derivative is for, which decides its stencil."""
+
+    #: Its value at a point. After a break it is fitted again, on the bonds that are left.
+    POINT = 0
+    #: An integral over the volume. After a break it is zero: a new fit could store more energy than the old one.
+    VOLUME = 1
+    #: Such an integral with the weight r of an axisymmetric form, for which only the cells' mean gradient is exact.
+    AXIAL = 2
 
 
 class Operators:
@@ -26,7 +39,6 @@ class Operators:
     Attributes:
         radii: each owned point's support radius: the one given, or else its longest bond.
         request: the radii and the number of neighbours that were asked for, of which one or both are None.
-        valid: which points have a support that determines the fit. The others are free particles.
         serial: tells these operators from the cloud's others, and is the same on every rank.
     """
 
@@ -41,7 +53,10 @@ class Operators:
         weight: Weight,
         scheme: Scheme,
     ) -> None:
-        self.geometry, self.order, self.scheme = geometry, order, scheme
+        self.geometry, self.order, self.scheme, self.request = geometry, order, scheme, (radii, neighbours)
+        self._is_default = radii is None and neighbours is None
+        # Derivatives of higher order must be continuous, as in a plate, so only these may have a kink.
+        self._has_kinks = scheme == "consistent" and order == 1
         with stage("NOMSupports", "Finding supports"):
             if radii is not None:
                 graph = selection.by_radius(geometry, radii)
@@ -50,72 +65,21 @@ class Operators:
             else:
                 graph = selection.by_default(geometry, order)
             self.support = Support(geometry, graph, weight)
-            self._all = np.arange(geometry.layout.owned, dtype=np.int32)
-            self._flatness, self._quality, longest = self.support.fit(order).check(self._all)
-        self.radii = longest if radii is None else radii
-        self.request = radii, neighbours
-        self._is_default = radii is None and neighbours is None
-        self._check_supports()
-        self.valid = np.ones(geometry.layout.owned, bool)
-        self._fitted: dict[int, Stencil] = {}  # by degree, with the hourglass stencil under 0
-        self._corrected: CorrectedGradient | None = None
-        self._smoothed: Stencil | None = None
-        self._breaks_seen = 0
-
-    def _check_supports(self) -> None:
-        geometry, sizes = self.geometry, np.diff(self.support.graph.indptr) - 1
-        needed = len(monomials(geometry.dim, self.order))
+            self.fits = Fits(self.support, order)
+        self.radii = self.fits.longest if radii is None else radii
         cure = "Use a larger radius or more neighbours, or leave both out."
         if self._is_default:
             cure = "Add points there, lower the order, or give a radius or a number of neighbours."
-        geometry.refuse(sizes == 0, "{point} is isolated: its support is empty. " + cure)
-        geometry.refuse(
-            sizes < needed,
-            f"The support of {{point}} is too small: order {self.order} needs {needed} neighbours or more. {cure}",
-        )
-        shape = {1: "weightless", 2: "collinear", 3: "coplanar or collinear"}[geometry.dim]
-        geometry.refuse(~(self._flatness > _DEGENERATE), f"The support of {{point}} is {shape}. {cure}")
-        geometry.refuse(
-            ~(self._quality > _DEGENERATE),
-            f"The support of {{point}} is too small: it spans too few rows of points for order {self.order}. {cure}",
-        )
+        self.fits.refuse_poor(cure + " No bond crosses a crack, so leave room beside one." * bool(geometry.cracks))
+        if self._has_kinks and (keep := selection.within_zones(self.support)) is not None:
+            self.fits = Fits(self.support, order, self.support.entry_weights() * keep)
+            self.fits.refuse_poor("No fit crosses an interface between regions. " + cure)
+        self._whole: dict[Hashable, Stencil] = {}
+        self._present: dict[Hashable, tuple[int, Stencil]] = {}
 
     def follow_breaks(self) -> None:
-        """Work out again the operators near bonds that have broken since the last call."""
-        if self._breaks_seen == self.geometry.breaks.revision:
-            return
-        self._breaks_seen = self.geometry.breaks.revision
-        rows = self.support.take_breaks()
-        flatness, quality, _ = self.support.fit(self.order).check(rows)
-        # Judged afresh, so that the result does not depend on the order in which the bonds broke.
-        self.valid[rows] = (flatness > _WORN * self._flatness[rows]) & (quality > _WORN * self._quality[rows])
-        for degree, stencil in self._fitted.items():
-            self._fit(degree, rows, stencil.weights)
-        if self._corrected is not None:
-            self._corrected.update(rows, self.valid)
-        self._smoothed = None
-
-    def sums(self, sums: list[list[Axes]]) -> Stencil:
-        """The fit's stencil for some sums of derivatives, which is not kept."""
-        self.follow_breaks()
-        weights = np.empty((len(self.support.graph.indices), len(sums)))
-        self._fit_sums(sums, self._all, weights)
-        return Stencil(self.support.graph, weights)
-
-    def fitted(self, degree: int) -> Stencil:
-        """The derivatives of one degree from the fit, in the slots of `basis.derivatives`."""
-        self.follow_breaks()
-        if degree not in self._fitted:
-            dim = self.geometry.dim
-            slots = len(derivatives(dim, degree)) if degree else 1 + len(monomials(dim, self.order))
-            stencil = Stencil(self.support.graph, np.empty((len(self.support.graph.indices), slots)))
-            self._fit(degree, self._all, stencil.weights)
-            self._fitted[degree] = stencil
-        return self._fitted[degree]
-
-    def hourglass(self) -> Stencil:
-        """``W = w V / tr K`` and ``q`` of each point's hourglass matrix, ``diag(W) - q q^T``."""
-        return self.fitted(0)
+        """Bring the support's mask of unbroken bonds up to date."""
+        self.support.follow_breaks()
 
     def require_degree(self, degree: int) -> None:
         """Refuse a derivative that the fit does not give."""
@@ -128,37 +92,25 @@ class Operators:
                 f"A {name} is needed{why}, but the space has order={self.order}. Make it with order={degree} or more."
             )
 
-    def is_corrected(self, degree: int, in_volume: bool) -> bool:
-        """Whether derivatives of a degree differ from the fit's.
+    def stencil(self, degree: int, use: Use = Use.POINT, sites: Sites | None = None) -> Stencil:
+        """The derivatives of one degree at the points or at some sites; for degree 0, the hourglass stencil."""
+        if sites is not None:
+            return self._following((degree, use, sites), lambda: self._at_sites(degree, use, sites))
+        # The corrections are exact only for low degrees, so beyond order 1 they serve volume integrals alone.
+        if not degree or (use == Use.POINT and not self._has_kinks):
+            return self.fits.present(degree)
+        return self._following((degree, use), lambda: self._at_points(degree, use))
 
-        The corrections are exact only for low degrees, so beyond order 1 they serve volume integrals alone.
-        """
-        return self.scheme == "consistent" and degree <= 2 and (in_volume or self.order == 1)
-
-    def stencil(self, degree: int, corrected: bool) -> Stencil:
-        """The derivatives of one degree, from the fit or as the consistent scheme corrects them."""
-        self.follow_breaks()
-        if not corrected:
-            return self.fitted(degree)
-        if degree == 2:
-            if self._smoothed is None:
-                self._smoothed = smoothed_hessian(self.support, self.fitted(1), self.fitted(2))
-            return self._smoothed
-        if self._corrected is None:
-            self._corrected = CorrectedGradient(self.support, self.order, self._is_default)
-            self._corrected.update(self._all, self.valid)
-        return self._corrected.stencil
-
-    def hourglass_product(self, first: Array, second: Array) -> Array:
-        """``sum_j W e_ij(u) e_ij(v)`` at each point, from the hourglass forces ``W e`` of u and of v."""
-        stencil = self.hourglass()
+    def hourglass_product(self, sites: Sites | None, first: Array, second: Array) -> Array:
+        """``sum_j W e_ij(u) e_ij(v)`` at each point or site, from the hourglass forces ``W e`` of u and of v."""
+        stencil = self.stencil(0, Use.VOLUME, sites)
         weights = stencil.weights[:, 0]
         return stencil.graph.sum((first * second)[:, 0] / np.where(weights > 0, weights, np.inf))
 
     def taylor(self, values: Array) -> Array:
         """``(n, components, monomials)``: every derivative of the fit of the owned values."""
         local = self.geometry.layout.gather(values)
-        return np.concatenate([_stencil.apply(self.fitted(k), local) for k in range(1, self.order + 1)], axis=2)
+        return np.concatenate([_stencil.apply(self.fits.present(k), local) for k in range(1, self.order + 1)], axis=2)
 
     def support_of(self, number: int, dual: bool) -> Array:
         """The user's numbers of the points in one point's support, or in its dual support."""
@@ -172,15 +124,81 @@ class Operators:
         bonds = (here == number) & (there != number) & (True if self.support.alive is None else self.support.alive)
         return np.sort(np.concatenate(geometry.comm.allgather(there[bonds])))
 
-    def _fit(self, degree: int, rows: Array, out: Array) -> None:
-        if degree:
-            self._fit_sums([[axes] for axes in derivatives(self.geometry.dim, degree)], rows, out)
-        else:
-            with stage("NOMFit", "Fitting the hourglass form"):
-                self.support.fit(self.order).hourglass(rows, self.valid, out)
+    def _following(self, key: Hashable, make: Callable[[], Stencil]) -> Stencil:
+        """A stencil that is made again when bonds have broken. Its graph stays the same object, and so do patterns."""
+        revision = self.geometry.breaks.revision
+        seen, stencil = self._present.get(key, (-1, None))
+        if stencil is None or seen != revision:
+            new = make()
+            stencil = new if stencil is None else Stencil(stencil.graph, new.weights)
+            self._present[key] = revision, stencil
+        return stencil
 
-    @stage("NOMFit", "Fitting the derivatives")
-    def _fit_sums(self, sums: list[list[Axes]], rows: Array, out: Array) -> None:
-        self.support.fit(self.order).derivatives(
-            rows, self.valid, combinations(self.geometry.dim, self.order, sums), out
-        )
+    def _at_points(self, degree: int, use: Use) -> Stencil:
+        axial = use == Use.AXIAL and self._has_kinks
+        if (degree, axial) not in self._whole:
+            self._whole[degree, axial] = mean_gradient(self.geometry) if axial else self._unbroken(degree)
+        whole = self._whole[degree, axial]
+        if not self.geometry.breaks.revision:
+            return whole
+        intact = self._intact(whole.graph, np.arange(self.geometry.layout.owned))
+        stencil = whole.only(intact)
+        if use == Use.POINT:  # the support's entries come first in each row of the corrected gradient
+            fit, rows = self.fits.present(degree), np.flatnonzero(~intact)
+            entries = fit.graph.entries(rows)
+            shift = np.repeat((whole.graph.indptr - fit.graph.indptr)[rows], np.diff(fit.graph.indptr)[rows])
+            stencil.weights[entries + shift] = fit.weights[entries]
+        return stencil
+
+    def _unbroken(self, degree: int) -> Stencil:
+        if self.scheme != "consistent" or degree > 2:
+            return self.fits.whole(degree)
+        if degree == 2:
+            return smoothed_hessian(self.geometry, self.fits.whole(1))
+        zones = self.geometry.zones.of_points * self._has_kinks
+        if (sites := volume_sites(self.geometry)) is not None:
+            zones[sites.points[sites.cut]] = -1
+        given = Support(self.geometry, self.support.graph, self.support.weight, self._fit_weights)
+        return corrected_gradient(given, self.order, self._is_default, zones)
+
+    @property
+    def _fit_weights(self) -> Array | None:
+        return self.support.weights if self.fits.weights is None else self.fits.weights
+
+    def _intact(self, graph: Graph, points: Array) -> Array:
+        """Which rows rest on no broken bond. A member outside the support has no bond, so it must have lost none."""
+        self.follow_breaks()
+        support = self.support
+        if support.alive is None:
+            return np.ones(len(graph), bool)
+        damaged = self.geometry.layout.gather(~np.logical_and.reduceat(support.alive, support.graph.indptr[:-1]))
+        intact = ~damaged[points]
+        if graph is not support.graph:
+            entries = np.flatnonzero(damaged[graph.indices])
+            rows = np.searchsorted(graph.indptr, entries, side="right") - 1
+            intact[rows[support.graph.find(points[rows], graph.indices[entries]) < 0]] = False
+        return intact
+
+    def _at_sites(self, degree: int, use: Use, sites: Sites) -> Stencil:
+        if not isinstance(sites, VolumeSites):
+            if degree == 1 and sites.gradient is not None:
+                return sites.gradient
+            return self.stencil(degree, use).take(sites.points)
+        borrowed = self.stencil(degree, use).take(sites.points)
+        if self.scheme != "consistent" or degree > 1 or not (degree or self._has_kinks):
+            return borrowed
+        parted = (self.geometry.zones.of_points[sites.points] < 0) & self._has_kinks
+        own, mask = (sites.gradient, parted | sites.cut) if degree else (self._hourglass_by_zone, parted)
+        return own.only(self._intact(own.graph, sites.points)).where(mask, borrowed)
+
+    @cached_property
+    def _hourglass_by_zone(self) -> Stencil:
+        """The hourglass stencil of each site, on the points that its gradient reads and that no crack hides."""
+        geometry, sites = self.geometry, volume_sites(self.geometry)
+        assert sites is not None
+        graph, x = sites.gradient.graph, geometry.x + geometry.layout.gather(geometry.inward)
+        starts = x[sites.points[graph.rows()]]
+        seen = ~cut_by_cracks(geometry, starts, geometry.wrap(x[graph.indices] - starts))
+        support = Support(geometry, graph, 2)
+        lengths = np.linalg.norm(support.vectors(), axis=1)
+        return Fits(support, 1, seen / np.where(lengths > 0, lengths, np.inf) ** 2).whole(0)

@@ -13,6 +13,7 @@ from nom_firedrake.search.neighbours import Neighbourhood, cut_by_cracks
 # The thresholds are not round numbers, which a regular grid might hit exactly.
 _STRETCHED = 2.31  # cells longer than this over their width give the search their shape
 _FLAT = 0.283  # a support narrower than this over its length is searched again in its own shape
+_THIN = 0.213  # cell neighbours narrower than this over their length are too thin for the fit
 _ROUNDS = 9
 
 
@@ -24,6 +25,28 @@ def cell_neighbours(geometry: Geometry) -> Graph:
     rows, x = graph.rows(), geometry.x + geometry.layout.gather(geometry.inward)
     keep = ~cut_by_cracks(geometry, x[rows], geometry.wrap(x[graph.indices] - x[rows]))
     return Graph.from_pairs(rows[keep], graph.indices[keep], len(graph))
+
+
+def stretched_points(geometry: Geometry, graph: Graph) -> Array:
+    """Which owned points have cells that are much longer than wide. Collective."""
+    ring = Support(geometry, cell_neighbours(geometry), 0)
+    return ring.fit(1).check(np.arange(len(ring.graph), dtype=np.int32))[0] < _THIN
+
+
+def within_zones(support: Support) -> Array | None:
+    """A mask of the entries that reach across no interface, or None if none does. Collective.
+
+    A point on an interface keeps all its bonds, since its sites have their own.
+    """
+    geometry, graph = support.geometry, support.graph
+    if geometry.zones.count == 1:
+        return None
+    ring, rows = cell_neighbours(geometry), graph.rows()
+    zones = geometry.layout.gather(geometry.zones.of_points)
+    lengths = np.linalg.norm(support.vectors(), axis=1)
+    nearest = np.minimum.reduceat(np.where(zones[graph.indices] != zones[rows], lengths, np.inf), graph.indptr[:-1])
+    keep = (lengths < (1 - 1e-6) * nearest[rows]) | (zones[rows] < 0) | (ring.find(rows, graph.indices) >= 0)
+    return keep if anywhere(geometry.comm, not keep.all()) else None
 
 
 def by_radius(geometry: Geometry, radii: Array) -> Graph:
@@ -73,7 +96,7 @@ def by_default(geometry: Geometry, order: int) -> Graph:
             table = neighbourhood.nearest(todo, min(count, most), None if metrics is None else metrics[todo])
             graph = Graph.from_table(table) if graph is None else _with_rows(graph, todo, table)
         support = Support(geometry, graph, 2)
-        flatness, quality, _ = support.fit(order).check(todo)
+        flatness, quality, *_ = support.fit(order).check(todo)
         flat = flatness < (_FLAT if geometry.cells is None else 1e-5)
         poor = flat | (quality < least_quality(order))
         if anywhere(geometry.comm, flat.any()) and geometry.cells is None:

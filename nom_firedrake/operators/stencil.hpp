@@ -25,15 +25,16 @@ template <class Body> void sized(int n, Body body) {
     }
 }
 
-// out[i][c][s] = sum_j weight[ij][s] (u[j][c] - u[i][c])
+// out[i][c][s] = sum_j weight[ij][s] (u[j][c] - u[b][c]), with b the first point of row i
 inline void apply(Stencil B, const double* __restrict u, int width, double* __restrict out) {
     sized(B.slots, [&](auto S) { sized(width, [&](auto C) {
         for (int64_t i = 0; i < B.rows; ++i) {
             double* __restrict o = out + i * C * S;
+            const double* base = u + (int64_t)B.indices[B.indptr[i]] * C;
             std::fill_n(o, C * S, 0.0);
             for (int64_t e = B.indptr[i]; e < B.indptr[i + 1]; ++e)
                 for (int c = 0; c < C; ++c) {
-                    const double difference = u[(int64_t)B.indices[e] * C + c] - u[i * C + c];
+                    const double difference = u[(int64_t)B.indices[e] * C + c] - base[c];
                     for (int s = 0; s < S; ++s) o[c * S + s] += B.weights[e * S + s] * difference;
                 }
         }
@@ -62,7 +63,7 @@ inline void hourglass_forces(Stencil H, const double* __restrict u, int width, d
             const int64_t first = H.indptr[i], last = H.indptr[i + 1];
             std::fill_n(fitted, +S, 0.0);
             for (int64_t e = first + 1; e < last; ++e) {
-                const double difference = out[e] = u[(int64_t)H.indices[e] * width] - u[i * width];
+                const double difference = out[e] = u[(int64_t)H.indices[e] * width] - u[(int64_t)H.indices[first] * width];
                 for (int s = 1; s < S; ++s) fitted[s] += H.weights[e * S + s] * difference;
             }
             double total = 0;

@@ -25,16 +25,16 @@ class Support:
         alive: a mask of the entries, or None while no bond has broken.
     """
 
-    def __init__(self, geometry: Geometry, graph: Graph, weight: Weight) -> None:
+    def __init__(self, geometry: Geometry, graph: Graph, weight: Weight, weights: Array | None = None) -> None:
         self.geometry, self.graph, self.weight = geometry, graph, weight
-        self.weights = None if isinstance(weight, int) else self.evaluate_weight()
+        self.weights = self.evaluate_weight() if weights is None and not isinstance(weight, int) else weights
         self.alive: Array | None = None
-        self._breaks_seen = 0
+        self._changed: list[Array] = []
 
     def vectors(self) -> Array:
         """``x_j - x_i`` of each entry."""
         x = self.geometry.x
-        own = np.repeat(self.geometry.points, np.diff(self.graph.indptr), axis=0)
+        own = np.repeat(x[self.graph.first], np.diff(self.graph.indptr), axis=0)
         return self.geometry.wrap(x.take(self.graph.indices, axis=0) - own)
 
     def evaluate_weight(self) -> Array:
@@ -53,8 +53,15 @@ class Support:
         )
         return weights
 
-    def fit(self, order: int, weights: Array | None = None) -> Fit:
-        """The compiled fit on these bonds, with their own weights unless others are given."""
+    def entry_weights(self) -> Array:
+        """`weights`, worked out if need be. Collective."""
+        return self.evaluate_weight() if self.weights is None else self.weights
+
+    def fit(self, order: int, weights: Array | None = None, whole: bool = False) -> Fit:
+        """The compiled fit on these bonds, with their own weights unless others are given.
+
+        With `whole`, broken bonds count too.
+        """
         geometry, graph = self.geometry, self.graph
         return Fit(
             geometry.x,
@@ -64,7 +71,7 @@ class Support:
             graph.indices,
             self.weights if weights is None else weights,
             self.weight // 2 if isinstance(self.weight, int) else 0,
-            self.alive,
+            None if whole else self.alive,
             *recurrence(geometry.dim, order),
         )
 
@@ -73,24 +80,26 @@ class Support:
         r = self.vectors()
         factor = np.ones(len(r)) if self.alive is None else self.alive.astype(float)
         if weighted:
-            factor *= self.evaluate_weight() * self.geometry.local_volumes[self.graph.indices]
+            factor *= self.entry_weights() * self.geometry.local_volumes[self.graph.indices]
         tensors = np.empty((len(self.graph),) + r.shape[1:] * order)
         for axes in np.ndindex(tensors.shape[1:]):
             tensors[:, *axes] = self.graph.sum(prod((r[:, axis] for axis in axes), start=factor))
         return tensors
 
-    def take_breaks(self) -> Array:
-        """Follow the cloud's broken bonds, and return the rows that have changed since the last call."""
-        changed = [np.empty(0, np.int32)]
-        for pairs, broke in self.geometry.breaks.log[self._breaks_seen :]:
+    def follow_breaks(self) -> None:
+        """Bring `alive` up to date with the cloud's broken bonds."""
+        for pairs, broke in self.geometry.breaks.log[len(self._changed) :]:
             if self.alive is None:
                 self.alive = np.ones(len(self.graph.indices), bool)
             rows, columns = self.geometry.layout.find(pairs).T
             entries = self.graph.find(rows, columns)
             self.alive[entries[entries >= 0]] = not broke
-            changed.append(rows[entries >= 0])
-        self._breaks_seen = self.geometry.breaks.revision
-        return np.unique(np.concatenate(changed))
+            self._changed.append(np.unique(rows[entries >= 0]))
+
+    def changed_since(self, revision: int) -> Array:
+        """The rows in which a bond has broken or been mended since a revision of the cloud's broken bonds."""
+        self.follow_breaks()
+        return np.unique(np.concatenate([np.empty(0, np.int32), *self._changed[revision:]]))
 
 
 def call_on_array(weight: UserWeight, lengths: Array) -> ArrayLike:

@@ -127,7 +127,7 @@ def _draw_curve(axes: Axes, scene: Scene, x: Array, loose: Array) -> None:
 
 def _draw_plane(axes: Axes, scene: Scene, x: Array, loose: Array, style: dict[str, Any]) -> None:
     if len(scene.cells):
-        triangles = simplices(scene.cells, 2, np.arange(len(x)))
+        triangles = simplices(scene.cells, 2, np.arange(len(x)))[0]
         axes.tripcolor(*x.T, triangles, scene.values, shading="gouraud", rasterized=True, **style)
     if loose.any():
         # Sized by the spacing, since the volumes of a sheet of particles include its thickness.

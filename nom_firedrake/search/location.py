@@ -95,7 +95,7 @@ class _Simplices:
     def __init__(self, geometry: Geometry, tolerance: float) -> None:
         assert geometry.cells is not None
         self.width, self.tolerance = geometry.dim + 1, tolerance
-        pieces = simplices(geometry.cells[geometry.owns(geometry.cells)], geometry.dim, geometry.layout.numbers)
+        pieces = simplices(geometry.cells[geometry.owns(geometry.cells)], geometry.dim, geometry.layout.numbers)[0]
         corners = geometry.corners(pieces)
         edges = corners[:, 1:] - corners[:, :1]
         solid = np.abs(np.linalg.det(edges)) > 1e-7 * np.linalg.norm(edges, axis=2).prod(axis=1)

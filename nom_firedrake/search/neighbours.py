@@ -15,7 +15,7 @@ _BYTES_PER_BOND = 100
 
 
 def cut_by_cracks(geometry: Geometry, starts: Array, steps: Array) -> Array:
-    """Whether each segment crosses a crack. Collective."""
+    """Whether each segment crosses a crack."""
     return crossings(crack_walls(geometry), np.ascontiguousarray(starts), np.ascontiguousarray(steps), geometry.period)
 
 
@@ -73,7 +73,7 @@ class Neighbourhood:
         if geometry.boundary is None:
             return np.empty((0, geometry.dim, geometry.dim))
         facets = geometry.boundary.facets[geometry.owns(geometry.boundary.facets)]
-        return geometry.corners(simplices(facets, geometry.dim - 1, geometry.layout.numbers))
+        return geometry.corners(simplices(facets, geometry.dim - 1, geometry.layout.numbers)[0])
 
     def _searcher(self) -> NeighbourSearch:
         if self._search is None:

@@ -6,7 +6,11 @@ from weakref import WeakValueDictionary
 import firedrake
 import ufl
 from finat.ufl import VectorElement
+from numpy.typing import ArrayLike
 
+from nom_firedrake.cracks.checks import check_new_crack
+from nom_firedrake.cracks.ligaments import cut_body
+from nom_firedrake.geometry.cracks import checked_crack
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.operators.operators import Operators
 from nom_firedrake.runtime.errors import NotFiredrakes
@@ -26,11 +30,33 @@ class Cloud(ufl.Mesh, NotFiredrakes):
     """
 
     def __init__(self, geometry: Geometry, source_mesh: firedrake.MeshGeometry | None = None) -> None:
-        self.comm, self.geometry, self.source_mesh = geometry.comm, geometry, source_mesh
+        self.comm, self._geometry, self.source_mesh = geometry.comm, geometry, source_mesh
         self.made_mesh: firedrake.MeshGeometry | None = None
         self.operators: WeakValueDictionary[Hashable, Operators] = WeakValueDictionary()
-        self.operators_made = 0
+        self.operators_made, self._uncut = 0, False
         super().__init__(VectorElement("Lagrange", _CELLS[geometry.dim], 1, dim=geometry.dim))
+
+    @property
+    def geometry(self) -> Geometry:
+        """The body, with its cells cut along its cracks. Collective on its first use after a crack was added."""
+        if self._uncut:
+            self._geometry, self._uncut = cut_body(self._geometry), False
+        return self._geometry
+
+    def add_crack(self, vertices: ArrayLike) -> int:
+        """Cut the body at a position in 1D, along a chain of segments in 2D, or along a flat polygon in 3D.
+
+        Returns the crack's id, for ``dS``: 1 for the first crack, and so on. Its '+' side lies to the left of the
+        chain, or where the polygon's vertices are seen to run anticlockwise, or in 1D at greater x.
+        """
+        if self.operators_made:
+            raise ValueError("This cloud already has spaces, whose bonds would cross the crack. Add cracks first.")
+        geometry = self._geometry
+        crack = checked_crack(vertices, geometry.dim)
+        check_new_crack(geometry, crack)
+        geometry.cracks.append(crack)
+        self._uncut = geometry.cells is not None
+        return len(geometry.cracks)
 
     @property
     def points(self) -> Array:
@@ -50,7 +76,7 @@ class Cloud(ufl.Mesh, NotFiredrakes):
     @property
     def labels(self) -> dict[str, int]:
         """The id of each named label, for ``dx(...)`` and ``ds(...)``."""
-        return _Names({name: number for name, (_, number) in self.geometry.labels.names.items()})
+        return _Names({name: number for name, (_, number) in self._geometry.labels.names.items()})
 
     @property
     def coordinates(self) -> ufl.SpatialCoordinate:

@@ -59,7 +59,11 @@ def FunctionSpace(
     digest = None if radii is None else tuple(cloud.comm.allgather(hashlib.sha1(radii.tobytes()).digest()))
     key = (order, digest, neighbours, id(weight), scheme)
     operators = cloud.operators.get(key)
-    if anywhere(cloud.comm, operators is None):
+    stale = anywhere(cloud.comm, operators is None)
+    if not stale and operators is not None and weight is not None:  # it may read a parameter that has since changed
+        support = operators.support
+        stale = anywhere(cloud.comm, not np.array_equal(support.evaluate_weight(), support.entry_weights()))
+    if stale:
         default = 4 if scheme == "collocation" else 2
         operators = Operators(geometry, int(order), radii, neighbours and int(neighbours), weight or default, scheme)
         operators.serial = cloud.operators_made = cloud.operators_made + 1

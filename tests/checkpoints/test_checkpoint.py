@@ -78,6 +78,34 @@ def test_everything_comes_back(tmp_path):
     assert_same(summary(list(saved.functions.values())), summary(functions))
 
 
+def test_a_file_that_the_first_release_wrote():
+    """It holds `rich_functions`, with the bonds across x = 0.8 broken."""
+    saved, functions = nom.load_checkpoint(Path(__file__).with_name("version_1.h5"), weight=weight), rich_functions()
+    break_across(functions[0].function_space(), 0.8)
+    assert saved.attributes == ATTRIBUTES
+    found, expected = summary(list(saved.functions.values())), summary(functions)
+    for a, b in zip([*found[0], found[1]], [*expected[0], expected[1]], strict=True):
+        assert np.array(a, float) == pytest.approx(np.array(b, float), rel=1e-10)
+    again = [nom.Function(u.function_space(), u.name()) for u in functions]
+    restore_into(Path(__file__).with_name("version_1.h5"), again)
+    assert all(np.array_equal(a.values, b.values) for a, b in zip(again, functions, strict=True))
+
+
+def test_a_restart_needs_the_cracks_of_the_file(tmp_path):
+    def function(*cracks):
+        cloud = jittered(6)
+        for height in cracks:
+            cloud.add_crack([(0, height), (0.5, height)])
+        return nom.Function(nom.FunctionSpace(cloud), "u")
+
+    nom.save_checkpoint(tmp_path / "a.h5", function(0.3, 0.7).assign(1))
+    for cracks in ([], [0.3], [0.3, 0.71]):
+        with pytest.raises(ValueError, match=r"cracks of .* this cloud lacks the crack"):
+            restore_into(tmp_path / "a.h5", [function(*cracks)])
+    restore_into(tmp_path / "a.h5", [u := function(0.7, 0.3)])
+    assert u.values == pytest.approx(1)
+
+
 def test_particles_with_a_period_and_point_data(tmp_path):
     (tmp_path / "in.csv").write_text("x,volume,block,heat\n2,1,1,5\n0,1,2,6\n1,3,2,7\n")
     nom.save_checkpoint(tmp_path / "a.h5", nom.PointCloud.read(tmp_path / "in.csv"))
@@ -175,7 +203,7 @@ def test_foreign_damaged_and_newer_files_are_refused(tmp_path):
         with pytest.raises(ValueError, match=message):
             nom.load_checkpoint(path)
     for message, spoil in {
-        "version 2": lambda file: file.attrs.update(version=2),
+        "version 3": lambda file: file.attrs.update(version=3),
         "not a checkpoint": lambda file: file.attrs.clear(),
         "incomplete": lambda file: file.pop("cells"),
     }.items():

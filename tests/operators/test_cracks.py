@@ -72,37 +72,49 @@ def crossing(cloud):
     return And(And(x[1]("+") < 0.53, x[1]("-") > 0.53), at < 0.6)
 
 
-@pytest.mark.parametrize(
-    "keywords", [{"radius": 0.25}, {"radius": 0.3, "order": 2}, {"radius": 0.25, "scheme": "classic"}]
-)
-def test_breaking_bonds_gives_the_operators_of_a_crack_in_both_directions_and_every_space(keywords):
-    def stiffness(V):
-        u, v = TrialFunction(V), TestFunction(V)
-        a = inner(grad(u), grad(v)) * dx + nom.hourglass(u, v, 2) + jump(u) * jump(v) * nom.dB(V)
-        return a + inner(grad(grad(u)), grad(grad(v))) * dx if "order" in keywords else a
+SPACES = [{}, {"radius": 0.09}, {"radius": 0.25}, {"radius": 0.3, "order": 2}, {"radius": 0.25, "scheme": "classic"}]
 
+
+@pytest.mark.parametrize("keywords", SPACES[2:])
+def test_bonds_break_in_both_directions_and_every_space_and_derivatives_at_points_are_fitted_again(keywords):
     broken, cracked = jittered(14), jittered(14)
     cracked.add_crack([(-1, 0.53), (0.6, 0.53)])
     V, wide = nom.FunctionSpace(broken, **keywords), nom.FunctionSpace(broken, radius=0.35)
-    a, before = stiffness(V), nom.bond_count(wide).values.sum()
-    A = nom.assemble(a)
+    before, (x, y) = nom.bond_count(wide).values.sum(), SpatialCoordinate(broken)
     breaker = nom.BondBreaker(wide, crossing(broken))
     assert 2 * breaker.update() == before - nom.bond_count(wide).values.sum() > 0
     assert breaker.update() == 0
-    expected = dense(nom.assemble(stiffness(nom.FunctionSpace(cracked, **keywords))))
-    assert np.abs(dense(nom.assemble(a, tensor=A)) - expected).max() < 1e-9 * np.abs(expected).max()
+    assert np.array_equal(nom.bond_count(V).values, nom.bond_count(nom.FunctionSpace(cracked, **keywords)).values)
+    u = nom.Function(V).interpolate(2 * x + y + conditional(y > 0.53, 5, 0))
+    assert nom.Function(V).interpolate(u.dx(0)).values[broken.points[:, 0] < 0.25] == pytest.approx(2)
 
 
-def test_only_the_operators_near_broken_bonds_are_rebuilt():
-    cloud = jittered(30)
-    V = nom.FunctionSpace(cloud)
-    V.operator("grad")
-    weights, far = V.operators.stencil(1, True).weights, V.operators.support.graph.rows() >= 30**2 - 100
-    weights[far] = 7.0  # a rebuild would overwrite this
-    x = SpatialCoordinate(cloud)
-    assert nom.BondBreaker(V, And(x[0]("+") + x[1]("+") < 0.1, x[0]("-") + x[1]("-") > 0.1)).update() > 0
-    V.operator("grad")
-    assert (weights[far] == 7).all()
+@pytest.mark.parametrize("cracked", [False, True])
+@pytest.mark.parametrize("keywords", SPACES)
+def test_no_break_raises_the_energy_of_any_field_and_a_cut_parts_the_matrix(keywords, cracked):
+    cloud = nom.PointCloud.from_mesh(UnitSquareMesh(12, 12)) if keywords == SPACES[1] else jittered(13)
+    if cracked:
+        cloud.add_crack([(-1, 0.53), (0.3, 0.53)])
+    V, (x, y) = nom.VectorFunctionSpace(cloud, **keywords), SpatialCoordinate(cloud)
+    u, v, limit = TrialFunction(V), TestFunction(V), Constant(2)
+    a = inner(stress(u, 100, 1), grad(v)) * dx + nom.hourglass(u, v, 0.01)
+    if "order" in keywords:
+        a += 1e-3 * inner(grad(grad(u)), grad(grad(v))) * dx
+    whole = before = dense(nom.assemble(a))
+    at_random = nom.BondBreaker(V, sin(1e3 * avg(x + 2.3 * y)) > limit)
+    for value in (0.9999, 0.99, 0.5, -0.5):
+        limit.assign(value)
+        at_random.update()
+        after = dense(nom.assemble(a))
+        assert np.linalg.eigvalsh(before - after).min() > -1e-11 * np.abs(whole).max()
+        before = after
+    assert np.trace(after) < np.trace(whole) / 2
+
+    cloud.geometry.breaks.undo(0)
+    assert np.abs(dense(nom.assemble(a)) - whole).max() < 1e-12 * np.abs(whole).max()
+    nom.BondBreaker(V, (y("+") - 0.53) * (y("-") - 0.53) < 0).update()
+    above = np.repeat(cloud.points[:, 1] > 0.53, 2)
+    assert not dense(nom.assemble(a))[np.ix_(above, ~above)].any()
 
 
 @pytest.mark.parametrize("make", [lambda: jittered(9), lambda: particles(9)])

@@ -1,0 +1,134 @@
+"""Linear extrapolation from the points on one side of a crack."""
+
+from collections.abc import Callable
+from itertools import count
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csr_array
+
+from nom_firedrake.cracks.opening import incidence
+from nom_firedrake.cracks.patch import LAYERS, Patch
+from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.search.neighbours import cut_by_cracks
+
+#: Takes pairs of a request and a point, and says which may be used.
+Allowed = Callable[[Array, Array], Array]
+
+_GAIN = 4.3  # weights whose magnitudes sum to more than this make the search go on
+
+
+class Extrapolation:
+    """Weights on a patch's points for ``u(x + step) - u(x)`` at some of them, the origins, exact for linear u.
+
+    Attributes:
+        exact: for each request, whether its side had the points for that.
+    """
+
+    def __init__(self, geometry: Geometry, patch: Patch, origins: Array, steps: Array, zones: Array) -> None:
+        self._geometry, self._patch, self._origins, self._steps, self._zones = geometry, patch, origins, steps, zones
+        self._gain = np.full(len(origins), np.inf)
+        self._found: list[tuple[Array, Array, Array]] = []
+        self._round = np.full(len(origins), -1)
+
+    @property
+    def exact(self) -> Array:
+        return np.isfinite(self._gain)
+
+    def weights(self) -> csr_array:
+        """``(requests, points)``: the best that the searches so far have found."""
+        shape = len(self._origins), len(self._patch.x)
+        total = csr_array(shape)
+        for number, (request, point, weights) in enumerate(self._found):
+            best = self._round[request] == number
+            request, point, weights = request[best], point[best], weights[best]
+            places = np.tile(request, 2), np.concatenate([point, self._origins[request]])
+            total = total + csr_array((np.concatenate([weights, -weights]), places), shape=shape)
+        return total
+
+    def along_boundary(self, requests: Array, normals: Array, links: csr_array) -> None:
+        """Search the boundary, for steps within it. `normals` has for each the sum of n n^T over its facets.
+
+        A test function that vanishes at the points of a side of the body must vanish between them too. So the points
+        of the facets' own planes come first, and then any on the boundary, however far round.
+        """
+        projections = np.zeros((len(self._origins), *normals.shape[1:]))
+        projections[requests] = normals
+
+        def in_plane(request: Array, point: Array) -> Array:
+            r = self._bonds(request, point)
+            off = np.einsum("ka,kab,kb->k", r, projections[request], r)
+            return (off < 1e-10 * np.einsum("ka,ka->k", r, r)) & self._in_zone(request, point)
+
+        self._search(requests, links, 2, in_plane)
+        self._search(requests[self._gain[requests] > 4 * _GAIN], links, 2, self._in_zone)
+        self._search(requests[self._gain[requests] > 4 * _GAIN], links, None, None)
+
+    def within_body(self, links: csr_array) -> None:
+        """Search the body for the requests that have no weights yet: in their own zones, if those have the points."""
+        self._search(
+            np.flatnonzero(~self.exact), links, LAYERS, lambda *pairs: self._in_zone(*pairs) & self._seen(*pairs)
+        )
+        self._search(np.flatnonzero(~self.exact), links, LAYERS, self._seen)
+
+    def _bonds(self, request: Array, point: Array) -> Array:
+        return self._geometry.wrap(self._patch.x[point] - self._patch.x[self._origins[request]])
+
+    def _seen(self, request: Array, point: Array) -> Array:
+        return sees(self._geometry, self._patch, self._origins[request], point)
+
+    def _in_zone(self, request: Array, point: Array) -> Array:
+        patch, zones = self._patch, self._geometry.zones.count
+        if zones == 1:
+            return np.ones(len(point), bool)
+        return np.isin(
+            point * np.int64(zones) + self._zones[request], patch.cells * np.int64(zones) + patch.zones[:, None]
+        )
+
+    def _search(self, requests: Array, links: csr_array, most: int | None, allowed: Allowed | None) -> None:
+        """Follow the links from the origins, for at most so many steps, until the weights are small."""
+        reached = incidence(self._origins[requests, None], links.shape[0])
+        for step in count(1):
+            before, reached = np.diff(reached.indptr), (reached @ links).sign()
+            if not len(requests):
+                return
+            row, point = reached.nonzero()
+            keep = point != self._origins[requests[row]]
+            if allowed is not None:
+                keep[keep] = allowed(requests[row[keep]], point[keep])
+            self._fit(requests, row[keep], point[keep])
+            going = np.flatnonzero((self._gain[requests] > _GAIN) & (np.diff(reached.indptr) > before) & (step != most))
+            requests, reached = requests[going], reached[going]
+
+    def _fit(self, requests: Array, row: Array, point: Array) -> None:
+        """Least squares with the weight 1 / r^2, kept for the requests where it is the best so far."""
+        r, steps, dim = self._bonds(requests[row], point), self._steps[requests], self._geometry.dim
+        weighted = r / np.einsum("ka,ka->k", r, r)[:, None]
+        add = csr_array((np.ones(len(row)), (row, np.arange(len(row)))), shape=(len(requests), len(row)))
+        shape = (add @ (weighted[:, :, None] * r[:, None, :]).reshape(-1, dim * dim)).reshape(-1, dim, dim)
+        inverse, weights, miss = np.linalg.pinv(shape, rcond=1e-11, hermitian=True), np.zeros(len(row)), steps
+        for _ in range(2):  # the second pass wins back the digits that the normal equations lose
+            weights += np.einsum("ka,ka->k", weighted, np.einsum("kab,kb->ka", inverse, miss)[row])
+            miss = steps - add @ (weights[:, None] * r)
+        rounding = 1e-11 * np.abs(steps).max(axis=1) + 64 * np.spacing(np.abs(self._patch.x).max())
+        gain = np.where(np.abs(miss).max(axis=1) <= rounding, add @ np.abs(weights), np.inf)
+        better = (gain < 0.999 * self._gain[requests]) | ~self.exact[requests]
+        self._gain[requests[better]], self._round[requests[better]] = gain[better], len(self._found)
+        self._found.append((requests[row], point, weights))
+
+
+def sees(geometry: Geometry, patch: Patch, a: Array, b: Array) -> Array:
+    """Whether no crack lies between each pair of a patch's points."""
+    x = patch.x + patch.inward
+    return ~cut_by_cracks(geometry, x[a], geometry.wrap(x[b] - x[a]))
+
+
+def links_of(geometry: Geometry, patch: Patch, elements: Array) -> csr_array:
+    """Joins each point to itself, and to those that it shares a cell or facet with and can see."""
+    size = len(patch.x)
+    touching = incidence(elements, size)
+    a, b = sparse.triu(touching.T @ touching, 1).nonzero()
+    keep = sees(geometry, patch, a, b)
+    links = csr_array((np.ones(keep.sum()), (a[keep], b[keep])), shape=(size, size))
+    return (links + links.T + sparse.eye_array(size)).tocsr()

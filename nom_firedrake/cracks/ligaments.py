@@ -1,0 +1,83 @@
+"""New points for a strip that cracks leave with too few, such as the one row above a crack close under a surface.
+
+Such a strip could have no strain across its thickness. It gets a second row, by splitting edges of its cells.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nom_firedrake.bodies.body import Body
+from nom_firedrake.bodies.cells import simplices
+from nom_firedrake.cracks.cutting import NewPoints, cut_cells
+from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.runtime.parallel import Array
+
+
+def cut_body(geometry: Geometry) -> Geometry:
+    """The body, cut along its cracks. It is a new one if it needed more points. Collective."""
+    cut, wanted = cut_cells(geometry)
+    for _ in range(geometry.dim + 1):
+        if not len(wanted.ends):
+            break
+        cracks, geometry = geometry.cracks, Geometry(geometry.comm, _with_points(geometry, wanted))
+        geometry.cracks = cracks
+        cut, wanted = cut_cells(geometry)
+    geometry.take_cut(cut)
+    return geometry
+
+
+def _with_points(geometry: Geometry, new: NewPoints) -> Body:
+    """The body in simplices, with the new points. They take the labels and data of the first end of their edge."""
+    comm, layout, body = geometry.comm, geometry.layout, geometry.body()
+    assert geometry.cells is not None
+    to_user, mine = layout.gather(geometry.numbers), np.flatnonzero(layout.owner(new.ends[:, 0]) == comm.rank)
+    numbers = max(comm.allgather(geometry.numbers.max(initial=0))) + 1 + np.arange(len(new.ends))
+    local = layout.find(new.ends)
+    ends = np.max(comm.allgather(np.where(local >= 0, np.append(to_user, -1)[local], -1)), axis=0)
+
+    def refined(elements: Array, dim: int) -> tuple[Array, Array]:
+        rows = np.flatnonzero(geometry.owns(elements))
+        pieces, origins = simplices(elements[rows], dim, layout.numbers)
+        pieces, parents = _split_edges(to_user[pieces], ends, numbers)
+        return pieces, rows[origins[parents]]
+
+    def extended(values: Array) -> Array:
+        return np.concatenate([values, values[local[mine, 0]]])
+
+    cells, origins = refined(geometry.cells, geometry.dim)
+    boundaries = {}
+    for label, facets in geometry.labels.boundaries.items():
+        lone = np.repeat(body.boundaries[label].reshape(-1, 1), geometry.dim, axis=1)  # facets of one point are lost
+        boundaries[label] = np.concatenate([refined(facets, geometry.dim - 1)[0], lone])
+    return replace(
+        body,
+        points=np.concatenate([body.points, new.x[mine]]),
+        numbers=np.concatenate([body.numbers, numbers[mine]]),
+        volumes=None,
+        cells=cells,
+        regions={label: mask[origins] for label, mask in geometry.labels.regions.items()},
+        boundaries=boundaries,
+        point_sets={label: extended(mask) for label, mask in body.point_sets.items()},
+        data={name: extended(values) for name, values in body.data.items()},
+    )
+
+
+def _split_edges(elements: Array, ends: Array, numbers: Array) -> tuple[Array, Array]:
+    """Simplices with a new point in each listed edge, and the row that each comes from. Earlier edges go first."""
+    size, origins = numbers.max() + 1, np.arange(len(elements))
+    keys = ends.min(axis=1) * size + ends.max(axis=1)
+    order, (a, b) = np.argsort(keys), np.triu_indices(elements.shape[1], 1)
+    while len(a):
+        pairs = np.minimum(elements[:, a], elements[:, b]) * size + np.maximum(elements[:, a], elements[:, b])
+        edge = order[np.searchsorted(keys, pairs, sorter=order) % len(keys)]
+        edge = np.where(keys[edge] == pairs, edge, len(keys)).min(axis=1)
+        if not len(rows := np.flatnonzero(edge < len(keys))):
+            break
+        halves = [
+            np.where(elements[rows] == end[:, None], numbers[edge[rows], None], elements[rows])
+            for end in ends[edge[rows]].T
+        ]
+        elements[rows] = halves[0]
+        elements, origins = np.concatenate([elements, halves[1]]), np.append(origins, origins[rows])
+    return elements, origins

@@ -1,0 +1,97 @@
+"""Which points lie on each node's side of the cracks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+from scipy.spatial import KDTree
+
+from nom_firedrake.cracks.opening import Opened, incidence
+from nom_firedrake.cracks.patch import Patch
+from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.search.neighbours import cut_by_cracks
+
+
+@dataclass(frozen=True)
+class Sides:
+    """What speaks for each node.
+
+    Attributes:
+        real: which nodes are points. A point on a crack is the copy on the side where its bonds are.
+        shares: ``(nodes, points)`` weights that sum to 1, on the nearest points of its own side.
+        parted: which nodes have lost a point that they would take their value from without the cracks.
+    """
+
+    real: Array
+    shares: csr_array
+    parted: Array
+
+
+def find_sides(geometry: Geometry, patch: Patch, opened: Opened) -> Sides:
+    """A node keeps the points of its cell that it can see, or else takes the nearest one that it is joined to."""
+    count, simplices, places = len(opened.x), opened.simplices, opened.places
+    seen_from, copied = patch.x + patch.inward, np.bincount(places)[places] > 1
+    corners = opened.x[simplices]
+    to_centre = geometry.wrap(corners - corners[:, :1])
+    to_centre = (to_centre.mean(axis=1, keepdims=True) - to_centre).reshape(-1, geometry.dim)
+    nodes, sizes = simplices.ravel(), np.repeat(np.abs(opened.volumes), simplices.shape[1])
+
+    def hidden(points: Array, x: Array) -> Array:
+        return cut_by_cracks(geometry, seen_from[points], geometry.wrap(x - seen_from[points]))
+
+    at_point = np.flatnonzero(copied[nodes] & (places[nodes] < len(patch.x)))
+    visible = ~hidden(places[nodes[at_point]], opened.x[nodes[at_point]] + to_centre[at_point])
+    real = np.zeros(count, bool)
+    real[greatest(places, np.bincount(nodes[at_point], sizes[at_point] * visible, count))] = True
+    real &= places < len(patch.x)
+
+    # A point must be in every piece of a cell that the node is in, since a crack may part only some of them.
+    in_piece = (incidence(simplices, count).T @ incidence(opened.pieces[:, None], opened.pieces.max() + 1)).sign()
+    of_point = csr_array((np.ones(real.sum()), (np.flatnonzero(real), places[real])), shape=opened.natural.shape)
+    natural = opened.natural.tocoo()
+    node, point = natural.row, natural.col
+    own = (in_piece @ (in_piece.T @ of_point).tocsr())[node, point] == in_piece.sum(axis=1)[node]
+    x = opened.x + 1e-2 * copied[:, None] * to_centre[greatest(nodes, sizes)]
+    on_front = ~copied & np.isin(np.arange(count), opened.faces)
+    doubtful = np.flatnonzero(own & ~(real | on_front)[node])
+    own[doubtful] = ~hidden(point[doubtful], x[node[doubtful]])
+
+    shares = csr_array((natural.data[own], (node[own], point[own])), shape=natural.shape)
+    orphans = np.flatnonzero(np.diff(shares.indptr) == 0)
+    nearest = places[_nearest_real(geometry, opened, real, orphans)]
+    shares = shares + csr_array((np.ones(len(orphans)), (orphans, nearest)), shape=natural.shape)
+    shares = (sparse.diags_array(1 / shares.sum(axis=1)) @ shares).tocsr()
+    return Sides(real, shares, np.bincount(node[~own], minlength=count) > 0)
+
+
+def greatest(groups: Array, values: Array) -> Array:
+    """The row of the greatest value in each group that occurs, by ascending group. Near ties go to the first."""
+    order = np.lexsort((-_rounded(values), groups))
+    return order[np.diff(groups[order], prepend=-1) != 0]
+
+
+def _rounded(values: Array) -> Array:
+    return np.round(np.log(np.maximum(values, 1e-300)) * 1e6 + 0.3183)
+
+
+def _nearest_real(geometry: Geometry, opened: Opened, real: Array, nodes: Array) -> Array:
+    """For each node, the real one nearest along the simplices' edges; for one on the boundary, along that if it can."""
+    count, found = len(opened.x), np.full(len(nodes), -1)
+    for elements in (opened.facets, opened.simplices) if len(nodes) else ():
+        touching = incidence(elements, count)
+        a, b = (touching.T @ touching).nonzero()
+        r = geometry.wrap(opened.x[a] - opened.x[b])
+        # The slight stretch settles ties in the same way on every run.
+        lengths = csr_array((np.linalg.norm(r + 1e-3 * np.cumsum(r, axis=1), axis=1), (a, b)), shape=(count, count))
+        sources = dijkstra(lengths, indices=np.flatnonzero(real), min_only=True, return_predecessors=True)[2]
+        found = np.where(found < 0, sources[nodes], found)
+    # Cracks may cut out a chip that holds no point. The whole chip goes with the point nearest to it.
+    if len(lost := np.flatnonzero(found < 0)):
+        chips = sparse.csgraph.connected_components(lengths, directed=False)[1][nodes[lost]]
+        distances, nearest = KDTree(opened.x[real]).query(opened.x[nodes[lost]])
+        best = nearest[greatest(chips, 1 / (distances + 1e-300))]
+        found[lost] = np.flatnonzero(real)[best[np.unique(chips, return_inverse=True)[1]]]
+    return found

@@ -1,0 +1,78 @@
+"""Axisymmetric forms: those whose terms with derivatives all have a coordinate r as a factor.
+
+Sums over points lose accuracy near the axis, where r changes by its own size within a cell. So such a form gets the
+cells' mean gradient, with which the sums integrate r exactly, and weights on the boundary that do so too.
+"""
+
+from dataclasses import replace
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from ufl import classes as ufl
+from ufl.algorithms.analysis import has_type
+from ufl.classes import Expr
+
+from nom_firedrake.bodies.checks import bounding_box
+from nom_firedrake.forms.quadrature import Quadrature, over_boundary
+from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.geometry.labels import Label
+from nom_firedrake.operators.sites import Sites, values_at
+
+_TRANSPARENT = (ufl.Indexed, ufl.IndexSum, ufl.ComponentTensor, ufl.Variable, ufl.Conj, ufl.Abs, ufl.Division)
+
+
+def radial_axis(geometry: Geometry, integrands: list[Expr]) -> int | None:
+    """Which coordinate is the radius of a form with these expanded volume integrands, if one is. Collective."""
+    if geometry.dim != 2 or geometry.boundary is None:
+        return None
+    integrands = [integrand for integrand in integrands if has_type(integrand, ufl.Grad)]
+    for axis in range(2):
+        if integrands and all(_weighs_derivatives(integrand, axis) for integrand in integrands):
+            lo, hi = bounding_box(geometry.comm, geometry.points)
+            if lo[axis] > -1e-12 * hi[axis] and not geometry.period[axis]:
+                return axis
+    return None
+
+
+def has_factor(expression: Expr, axis: int, known: dict[int, bool] | None = None) -> bool:
+    """Whether an expanded expression is plainly a multiple of a coordinate."""
+    known = {} if known is None else known
+    if id(expression) not in known:
+        operands = expression.ufl_operands
+        found = (has_factor(operand, axis, known) for operand in operands)
+        if isinstance(expression, ufl.Indexed) and isinstance(operands[0], ufl.SpatialCoordinate):
+            result = operands[1].indices() == (ufl.FixedIndex(axis),)
+        elif isinstance(expression, _TRANSPARENT):
+            result = next(found)
+        elif isinstance(expression, ufl.Sum | ufl.ListTensor | ufl.Zero):
+            result = all(found)
+        else:
+            result = isinstance(expression, ufl.Product) and any(found)
+        known[id(expression)] = result
+    return known[id(expression)]
+
+
+def over_revolved_boundary(geometry: Geometry, where: Label, axis: int) -> list[Quadrature]:
+    """The quadratures of ``ds`` for an integrand with the factor r, which counts as its mean over each piece."""
+    boundary, (whole, *cut) = geometry.require_boundary("ds"), over_boundary(geometry, where)
+    assert whole.facets is not None
+    known = _sites.setdefault(geometry, {})
+    if axis not in known:
+        points = np.unique(boundary.point)
+        x = geometry.x[points]
+        x[:, axis] = np.maximum(x[:, axis], 1e-20 * np.sqrt(geometry.volumes[points]))  # so that r divides out
+        known[axis] = Sites(points, x, values_at(points), None)
+    sites = known[axis]
+    rows = np.searchsorted(sites.points, whole.points).astype(np.int32)
+    mean = (geometry.x[whole.points, axis] + geometry.x[boundary.facets[whole.facets], axis].sum(axis=1)) / 3
+    return [replace(whole, points=rows, weights=whole.weights * mean / sites.x[rows, axis], sites=(sites,)), *cut]
+
+
+def _weighs_derivatives(expression: Expr, axis: int) -> bool:
+    if has_factor(expression, axis) or not has_type(expression, ufl.Grad):
+        return True
+    parts = expression.ufl_operands
+    return isinstance(expression, ufl.Sum | ufl.Product) and all(_weighs_derivatives(part, axis) for part in parts)
+
+
+_sites: WeakKeyDictionary[Geometry, dict[int, Sites]] = WeakKeyDictionary()
