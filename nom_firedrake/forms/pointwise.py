@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
+from typing import TypeAlias
 
 import firedrake
 import numpy as np
@@ -24,13 +24,13 @@ from nom_firedrake.spaces.field import Field
 from nom_firedrake.spaces.space import Space
 
 #: What a function can be set to.
-Value = Expr | ArrayLike | Sequence[Expr | float]
+Value: TypeAlias = Expr | ArrayLike | Sequence[Expr | float]
 
 
 class Evaluator:
     """A UFL expression on a cloud, at the points or on the bonds of a quadrature."""
 
-    def __init__(self, cloud: Cloud, expression: Any, quadrature: Quadrature) -> None:
+    def __init__(self, cloud: Cloud, expression: Expr, quadrature: Quadrature) -> None:
         if isinstance(expression, ufl.classes.Condition):
             expression = ufl.conditional(expression, 1.0, 0.0)
         expression = expand(expression)

@@ -1,23 +1,20 @@
 """Functions as users see them, and their time derivatives."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 from typing import NoReturn
 
 import firedrake
-import numpy as np
 import ufl
 from numpy.typing import ArrayLike
-from petsc4py import PETSc
 
 from nom_firedrake.bridge.transfer import to_firedrake
+from nom_firedrake.forms.assignment import assigned_values
 from nom_firedrake.forms.pointwise import Interpolator, Value
-from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
+from nom_firedrake.frontend.dat import Dat
+from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array
-from nom_firedrake.spaces.cloud import read_only
 from nom_firedrake.spaces.evaluation import evaluate
-from nom_firedrake.spaces.field import Field, vector_over
+from nom_firedrake.spaces.field import Field
 from nom_firedrake.spaces.space import Space, require_space
 
 
@@ -34,9 +31,9 @@ class Function(Field):
             self.array[:] = V.array
 
     @property
-    def dat(self) -> "Dat":
+    def dat(self) -> Dat:
         """The values under Firedrake's names: ``data``, ``data_ro``, ``vec``, ``vec_ro`` and ``vec_wo``."""
-        return Dat(self)
+        return Dat(self, self.subfunctions)
 
     @property
     def subfunctions(self) -> tuple["Function", ...]:
@@ -74,8 +71,9 @@ class Function(Field):
         return self
 
     def assign(self, expression: Value) -> "Function":
-        """Take the values of a number, a constant or an expression in functions."""
-        return self.interpolate(expression)
+        """Take the values of a number, a constant or an expression in functions. A new number compiles nothing."""
+        self.array[:] = assigned_values(self.function_space(), expression)
+        return self
 
     def project(self, expression: Value) -> "Function":
         """As `interpolate`: under nodal quadrature the two are the same."""
@@ -116,37 +114,6 @@ class Function(Field):
         V's nodes may lie `tolerance` cells outside the body, as they do where two meshes follow one curve.
         """
         return to_firedrake(self, V, tolerance)
-
-
-class Dat(NotFiredrakes):
-    """A function's values as PyOP2 would offer them."""
-
-    def __init__(self, function: Function) -> None:
-        self._function = function
-
-    @property
-    def data(self) -> Array:
-        """The writable values."""
-        return self._function.values
-
-    @property
-    def data_ro(self) -> Array:
-        """The values, read only."""
-        return read_only(self.data)
-
-    @property
-    def vec(self) -> AbstractContextManager[PETSc.Vec]:
-        """The values as a PETSc vector, for a ``with`` block."""
-        return self._vec()
-
-    vec_ro = vec_wo = vec
-
-    @contextmanager
-    def _vec(self) -> Iterator[PETSc.Vec]:
-        array = self._function.array
-        packed = np.ascontiguousarray(array)
-        yield vector_over(self._function.function_space(), packed)
-        array[:] = packed
 
 
 def Dt(u: Function, order: int = 1) -> Function:
