@@ -6,6 +6,9 @@ from pathlib import Path
 
 import pytest
 
+# Importing Firedrake hands the command line to PETSc, which would warn of pytest's arguments as unused options.
+del sys.argv[1:]
+
 FOLDERS = sorted({path.parent for path in Path(__file__).parent.rglob("*.py")})
 
 # Taken before MPI starts in this process and adds variables that would confuse a second launcher.

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from nom_firedrake.forms.dirichlet import DirichletBC
-from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.spaces.space import Space
 
 Conditions = DirichletBC | Sequence[DirichletBC] | None
@@ -17,23 +17,37 @@ class Constraints:
 
     Attributes:
         fixed: the owned unknowns that they fix, counted from this rank's first.
+        is_active: whether any rank has one.
     """
 
     def __init__(self, V: Space, bcs: Conditions) -> None:
-        self.bcs = [] if bcs is None else list(bcs) if isinstance(bcs, tuple | list) else [bcs]
+        self.bcs = [] if bcs is None else list(bcs) if isinstance(bcs, Sequence) else [bcs]
         for bc in self.bcs:
             if not isinstance(bc, DirichletBC):
                 raise ValueError(f"Boundary conditions on a cloud are nom.DirichletBC, not {type(bc).__module__}'s.")
-        self.space, self._columns = V, [bc.columns_in(V) for bc in self.bcs]
-        mask = np.zeros((V.geometry.layout.owned, V.width), bool)
-        for bc, columns in zip(self.bcs, self._columns, strict=True):
-            mask[bc.nodes, columns] = True
-        self.fixed = np.flatnonzero(mask).astype(PETSc.IntType)
+        unknowns = [bc.nodes[:, None] * V.width + np.arange(V.width)[bc.columns_in(V)] for bc in self.bcs]
+        self.space, self.is_active = V, bool(self.bcs)
+        self.fixed = np.unique(np.concatenate([np.empty(0, int), *map(np.ravel, unknowns)])).astype(PETSc.IntType)
+        self._places = [np.searchsorted(self.fixed, some) for some in unknowns]
+
+    @classmethod
+    def at(cls, V: Space, fixed: Array) -> "Constraints":
+        """Constraints that hold some unknowns at the values that they have. Collective."""
+        constraints = cls(V, None)
+        constraints.fixed, constraints.is_active = fixed.astype(PETSc.IntType), anywhere(V.comm, len(fixed))
+        return constraints
 
     def impose(self, values: Array) -> None:
         """Write the current boundary values into ``(owned points, components)``. Collective."""
-        for bc, columns in zip(self.bcs, self._columns, strict=True):
-            values[bc.nodes, columns] = bc.values()
+        if self.bcs:
+            values.put(self.fixed, self.values())
+
+    def values(self) -> Array:
+        """The current values of the `fixed` unknowns. Collective."""
+        values = np.empty(len(self.fixed))
+        for bc, places in zip(self.bcs, self._places, strict=True):
+            values[places] = bc.values()
+        return values
 
     def zero(self, values: Array) -> Array:
         """Zero the fixed entries of a contiguous array, and return it."""
@@ -42,5 +56,5 @@ class Constraints:
 
     def eliminate(self, matrix: PETSc.Mat, diagonal: float = 1.0) -> None:
         """Zero the fixed rows and columns, but for the diagonal. Collective."""
-        if self.bcs:
+        if self.is_active:
             matrix.zeroRowsColumns(self.fixed + matrix.getOwnershipRange()[0], diagonal)

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 
 import numpy as np
+from ufl.classes import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from nom_firedrake.forms.pointwise import Interpolator, Value
 from nom_firedrake.geometry.labels import Label
@@ -47,6 +49,10 @@ class DirichletBC:
             self._compiled = self.function_arg, Interpolator(self._space, self.function_arg, self.nodes)
         return self._compiled[1]()
 
+    def depends_on(self, constant: Expr) -> bool:
+        """Whether g holds a constant, such as the time."""
+        return _holds(self.function_arg, constant)
+
     def columns_in(self, V: Space) -> slice:
         """The components of V that are fixed."""
         whole: Space | None = self._space
@@ -55,3 +61,10 @@ class DirichletBC:
         if whole is None:
             raise ValueError("A boundary condition is on another space than the problem. Make it on V or on V.sub(i).")
         return slice(self._space.offset - whole.offset, self._space.offset - whole.offset + self._space.width)
+
+
+def _holds(value: object, terminal: Expr) -> bool:
+    if isinstance(value, Expr):
+        return any(other is terminal for other in traverse_unique_terminals(value))
+    entries = value.tolist() if isinstance(value, np.ndarray) else value
+    return isinstance(entries, tuple | list) and any(_holds(entry, terminal) for entry in entries)

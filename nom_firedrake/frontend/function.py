@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import NoReturn
 
 import firedrake
+import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
@@ -100,7 +101,7 @@ class Function(Field):
 
         A point more than `tolerance` cells outside the body is an error, or with `dont_raise` gives NaN.
         """
-        return evaluate(self, (point, *more) if more else point, tolerance, dont_raise)
+        return evaluate(self, np.array([point, *more]) if more else point, tolerance, dont_raise)
 
     def evaluate(self, *args: object) -> NoReturn:
         """UFL's hook for ``u(x)``."""

@@ -1,1 +1,1 @@
-"""Thin wrappers of KSP, SNES, EPS and TS."""
+"""Linear and Newton solves on SNES, eigenproblems on EPS, and time stepping on TS."""

@@ -1,5 +1,7 @@
 """Noticing whether anything that a form reads has changed."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from nom_firedrake.forms.terminals import Terminals
@@ -7,18 +9,37 @@ from nom_firedrake.runtime.parallel import Array, anywhere
 
 
 class ChangeDetector:
-    """Keeps copies of a form's inputs, since users may write to a function's values at any time."""
+    """Keeps copies of a form's inputs, since users may write to a function's values at any time.
 
-    def __init__(self, terminals: Terminals) -> None:
-        self._terminals = terminals
+    Args:
+        ignored: functions, constants or the cloud's `Breaks`, whose changes do not count.
+    """
+
+    def __init__(self, terminals: Terminals, ignored: Sequence[object] = ()) -> None:
+        def counts(item: object) -> bool:
+            return not any(item is other for other in ignored)
+
+        self._comm = terminals.cloud.comm
+        self._constants = list(filter(counts, terminals.constants))
+        self._functions = list(filter(counts, terminals.functions))
+        self._breaks = list(filter(counts, [terminals.geometry.breaks]))
         self._seen: list[Array] | None = None
 
     def changed(self) -> bool:
-        """Whether the constants, functions or broken bonds differ from those at the last call. Collective."""
-        terminals = self._terminals
-        now = [terminals.constant_values(), np.array(terminals.geometry.breaks.revision)]
-        now += [function.array for function in terminals.functions]
-        if not anywhere(terminals.cloud.comm, self._seen is None or not all(map(np.array_equal, now, self._seen))):
-            return False
-        self._seen = [array.copy() for array in now]
-        return True
+        """Whether the constants, functions or broken bonds differ from those at the last `mark`. Collective."""
+        return anywhere(self._comm, self._seen is None or not all(map(np.array_equal, self._inputs(), self._seen)))
+
+    def mark(self) -> None:
+        """Note the inputs. Call it once the work that depends on them is done, so that a failure leaves no mark."""
+        self._seen = [array.copy() for array in self._inputs()]
+
+    def forget(self) -> None:
+        """Count the inputs as changed until the next `mark`."""
+        self._seen = None
+
+    def _inputs(self) -> list[Array]:
+        return [
+            *(constant.values() for constant in self._constants),
+            *(function.array for function in self._functions),
+            *(np.array(breaks.revision) for breaks in self._breaks),
+        ]

@@ -1,9 +1,5 @@
 """Why a solve failed, or would have given meaningless numbers."""
 
-import weakref
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 from firedrake import ConvergenceError
 from mpi4py import MPI
@@ -20,10 +16,9 @@ SINGULAR = (
     "The problem is singular: something is free to move or to shift. Add Dirichlet conditions that hold every piece "
     "of the body, or give nullspace=, and check that the form has an hourglass term."
 )
-NOT_FINITE = PETSc.SNES.ConvergedReason.DIVERGED_FUNCTION_NANORINF
 
 
-def reason_name(reasons: Any, code: int) -> str:
+def reason_name(reasons: type, code: int) -> str:
     """PETSc's name for a converged reason."""
     names = [
         name for name in dir(reasons) if name.startswith(("DIVERGED", "CONVERGED")) and getattr(reasons, name) == code
@@ -45,7 +40,7 @@ def require_finite(V: Space, values: Array, what: str) -> None:
 
 def is_symmetric(jacobian: Jacobian) -> bool:
     """Whether ``x . A y = y . A x`` for two patternless vectors."""
-    V = jacobian.analysis.spaces[0]
+    V = jacobian.space
     x, y = modes.noise(V, 1), modes.noise(V, 2)
     Ax, Ay = jacobian.times(x), jacobian.times(y)
     return abs(modes.inner(V.comm, x, Ay) - modes.inner(V.comm, y, Ax)) <= 1e-12 * np.sqrt(modes.inner(V.comm, Ax, Ax))
@@ -73,7 +68,7 @@ def has_rigid_null_mode(jacobian: Jacobian, constraints: Constraints, declared: 
 
 def factors_fail(jacobian: Jacobian, pc: PETSc.PC) -> bool:
     """Whether a factorisation cannot solve a generic system: rounding can hide a zero pivot from it."""
-    V = jacobian.analysis.spaces[0]
+    V = jacobian.space
     rows = sum(np.abs(jacobian.times(modes.noise(V, seed))) for seed in (4, 5, 6))
     wanted, found = rows * (1 + modes.noise(V, 7) / 2), np.zeros_like(rows)
     b, x = vector_over(V, wanted), vector_over(V, found)
@@ -83,47 +78,6 @@ def factors_fail(jacobian: Jacobian, pc: PETSc.PC) -> bool:
     with np.errstate(all="ignore"):
         miss = np.nan_to_num(np.abs(jacobian.times(found) - wanted) / rows, nan=np.inf)
     return bool(combine(V.comm, miss.max(initial=0), MPI.MAX) > 0.1)
-
-
-class ErrorTrap:
-    """Keeps the first exception from callbacks, to be raised once PETSc has returned.
-
-    An exception that passed through PETSc would leave its vectors locked and its solver unusable.
-    """
-
-    def __init__(self) -> None:
-        self.error: BaseException | None = None
-
-    def wrap(self, method: Callable[..., None], otherwise: Callable[..., None]) -> Callable[..., None]:
-        """A callback that runs `otherwise`, which should make PETSc stop, if the method or an earlier one failed.
-
-        It holds the method's object weakly, so that a solver is freed as soon as its user drops it.
-        """
-        reference = weakref.WeakMethod(method)
-
-        def callback(*args: Any) -> None:
-            if self.error is None and (alive := reference()) is not None:
-                try:
-                    return alive(*args)
-                except BaseException as error:
-                    self.error = error
-            return otherwise(*args)
-
-        return callback
-
-    def take(self) -> BaseException | None:
-        """The exception, if there was one, which is then forgotten."""
-        error, self.error = self.error, None
-        return error
-
-
-def poison(*args: Any) -> None:
-    """Fill a callback's result, its last argument, with NaN, which stops any solver."""
-    args[-1].array_w[:] = np.nan
-
-
-def ignore(*args: Any) -> None:
-    """Do nothing: the next residual stops the solver."""
 
 
 def newton_failure(snes: PETSc.SNES) -> str:

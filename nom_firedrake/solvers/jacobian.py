@@ -1,7 +1,5 @@
 """A bilinear form with its constraints as a PETSc operator, assembled or matrix-free."""
 
-from typing import Any
-
 import numpy as np
 import ufl
 from mpi4py import MPI
@@ -11,64 +9,90 @@ from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.constraints import Constraints
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.errors import UnsupportedError
-from nom_firedrake.runtime.parallel import Array, combine
+from nom_firedrake.runtime.parallel import Array, anywhere, combine
 from nom_firedrake.solvers.changes import ChangeDetector
+from nom_firedrake.solvers.supervisor import Supervisor, poison
 from nom_firedrake.spaces.field import vector_over
 
 
 class Jacobian:
-    """Reassembles only when something that the form reads has changed, so that PETSc keeps its preconditioner.
+    """Reassembles only when the matrix is no longer the form's, so that PETSc keeps its preconditioner.
 
     Attributes:
-        scale: the diagonal entry of the fixed rows, of the size of the others so that units do not matter.
+        scale: the diagonal entry of the fixed rows, of the others' size and sign so that units do not matter.
     """
 
-    def __init__(self, form: Any, constraints: Constraints, mat_type: str, warn: bool = True) -> None:
+    def __init__(
+        self, form: ufl.Form, constraints: Constraints, mat_type: str, supervisor: Supervisor, warn: bool = True
+    ) -> None:
         self._assembler, self._constraints = assembler(form, warn), constraints
-        self.analysis, self.scale = self._assembler.analysis, 1.0
-        if self.analysis.spaces != [constraints.space] * 2:
+        self.space, self.analysis, self.scale = constraints.space, self._assembler.analysis, 1.0
+        if self.analysis.spaces != [self.space] * 2:
             raise ValueError("The bilinear form's test and trial functions must both be in the space of the solution.")
         if mat_type not in ("aij", "baij", "nest", "matfree"):
             raise UnsupportedError(f"mat_type {mat_type!r} is not supported. Use aij or matfree.")
-        self.matrix_free, self._watch = mat_type == "matfree", ChangeDetector(self.analysis.terminals)
-        V = constraints.space
-        if self.matrix_free:
-            self.matrix = PETSc.Mat().createPython((V.sizes, V.sizes), Action(form, constraints), V.comm)
+        self._inputs, self._state = ChangeDetector(self.analysis.terminals), -1
+        self._action = Action(form, constraints) if mat_type == "matfree" else None
+        if self._action is None:
+            self.matrix = self._assembler.empty()
+        else:
+            V = self.space
+            self.matrix = PETSc.Mat().createPython((V.sizes, V.sizes), _Shell(self._action, supervisor), V.comm)
             self.matrix.setBlockSize(V.width)
             self.matrix.setUp()
-        else:
-            self.matrix = self._assembler.empty()
+
+    @property
+    def matrix_free(self) -> bool:
+        """Whether no entries are stored."""
+        return self._action is not None
+
+    def is_untouched(self) -> bool:
+        """Whether it has been assembled, and PETSc has not shifted or scaled it since. Collective."""
+        return not anywhere(self.space.comm, self.matrix.stateGet() != self._state)
 
     def update(self) -> bool:
         """Bring the operator up to date, and say whether it had to be. Collective."""
-        if not self._watch.changed():
+        if self.is_untouched() and not self._inputs.changed():
             return False
+        self.forget()
         if self.matrix_free:
             self.matrix.assemble()
-            return True
-        self._assembler(self.matrix)
-        if self._constraints.bcs:
-            diagonal = self.matrix.getDiagonal()
-            free = self._constraints.zero(np.abs(diagonal.array_r))
-            self.scale = float(combine(self.analysis.cloud.comm, free.max(initial=0), MPI.MAX)) or 1.0
-            diagonal.destroy()
-            self._constraints.eliminate(self.matrix, self.scale)
+        else:
+            self._assembler(self.matrix)
+            if self._constraints.is_active:
+                self._eliminate()
+        self._inputs.mark()
+        self._state = self.matrix.stateGet()
         return True
+
+    def forget(self) -> None:
+        """Assemble at the next update, which also makes PETSc set its preconditioner up again."""
+        self._state = -1
 
     def times(self, mode: Array) -> Array:
         """The operator times ``(owned points, components)``. Collective."""
-        V, result = self._constraints.space, np.empty_like(mode)
-        x, y = vector_over(V, np.ascontiguousarray(mode)), vector_over(V, result)
+        if self._action is not None:
+            return self._action(mode.ravel()).reshape(mode.shape)
+        result = np.empty_like(mode)
+        x, y = vector_over(self.space, np.ascontiguousarray(mode)), vector_over(self.space, result)
         self.matrix.mult(x, y)
         x.destroy()
         y.destroy()
         return result
 
+    def _eliminate(self) -> None:
+        diagonal = self.matrix.getDiagonal()
+        free = self._constraints.zero(np.nan_to_num(diagonal.array_r, posinf=0, neginf=0))
+        diagonal.destroy()
+        highest, lowest = combine(self.space.comm, [free.max(initial=0), -free.min(initial=0)], MPI.MAX)
+        self.scale = float(highest if highest >= lowest else -lowest) or 1.0
+        self._constraints.eliminate(self.matrix, self.scale)
+
 
 class Action:
-    """The context of a PETSc matrix that applies a bilinear form without storing it. Fixed rows are the identity's."""
+    """Applies a bilinear form without storing it. Fixed rows are the identity's."""
 
-    def __init__(self, form: Any, constraints: Constraints) -> None:
+    def __init__(self, form: ufl.Form, constraints: Constraints) -> None:
         self._form, self._constraints, self._x = form, constraints, Function(constraints.space)
         self._action = assembler(ufl.replace(form, {form.arguments()[1]: self._x}))
 
@@ -80,12 +104,22 @@ class Action:
         y[self._constraints.fixed] = x[self._constraints.fixed]
         return y
 
-    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """PETSc's hook for the product."""
-        y.array_w[:] = self(x.array_r)
-
-    def getDiagonal(self, matrix: PETSc.Mat, diagonal: PETSc.Vec) -> None:
-        """PETSc's hook for the diagonal, which Jacobi's preconditioner needs."""
+    def diagonal(self) -> Array:
+        """The flat diagonal."""
         values = assembler(self._form).diagonal().reshape(-1)
         values[self._constraints.fixed] = 1
-        diagonal.array_w[:] = values
+        return values
+
+
+class _Shell:
+    """The context of a PETSc matrix that is an `Action`. Jacobi's preconditioner needs the diagonal."""
+
+    def __init__(self, action: Action, supervisor: Supervisor) -> None:
+        self._action = action
+        self.mult, self.getDiagonal = supervisor.wrap(self._mult, poison), supervisor.wrap(self._diagonal, poison)
+
+    def _mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._action(x.array_r)
+
+    def _diagonal(self, matrix: PETSc.Mat, diagonal: PETSc.Vec) -> None:
+        diagonal.array_w[:] = self._action.diagonal()

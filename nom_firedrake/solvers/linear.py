@@ -1,44 +1,64 @@
 """The linear algebra under a Newton or time step: operators, null spaces, the choice of solver and its checks."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+import ufl
 from firedrake import ConvergenceError
 from petsc4py import PETSc
 
 from nom_firedrake.forms.constraints import Constraints
 from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.solvers import diagnosis, modes
+from nom_firedrake.solvers.defaults import FACTORS, choose_linear_solver, split_fields, use_factorisation
 from nom_firedrake.solvers.jacobian import Jacobian
-from nom_firedrake.solvers.options import FACTORS, Options, choose_linear_solver, split_fields, use_factorisation
+from nom_firedrake.solvers.options import Options
+from nom_firedrake.solvers.refusals import refuse_unsafe, require_matrix
+from nom_firedrake.solvers.supervisor import Supervisor
+
+
+class NullSpaces(NamedTuple):
+    """As a user gives them."""
+
+    right: modes.Basis = None
+    left: modes.Basis = None
+    near: modes.Basis = None
 
 
 class LinearSystem:
-    """A Jacobian, and perhaps another form to precondition it, for a KSP."""
+    """A Jacobian, and perhaps another form to precondition it, for a SNES."""
 
     def __init__(
         self,
-        J: Any,
-        Jp: Any,
+        J: ufl.Form,
+        Jp: ufl.Form | None,
         constraints: Constraints,
-        options: Options,
-        nullspace: Any = None,
-        transpose_nullspace: Any = None,
-        near_nullspace: Any = None,
+        supervisor: Supervisor,
+        nullspaces: NullSpaces | None = None,
+        warn: bool = True,
     ) -> None:
-        V = constraints.space
-        self._constraints, self._options, self._comm = constraints, options, V.comm
+        V, options, nullspaces = constraints.space, supervisor.options, nullspaces or NullSpaces()
+        self._constraints, self._supervisor, self._options, self._comm = constraints, supervisor, options, V.comm
         mat_type = options.get("mat_type", "aij")
         pmat_type = options.get("pmat_type", mat_type)
-        self.A = self.P = Jacobian(J, constraints, mat_type)
+        self.A = self.P = Jacobian(J, constraints, mat_type, supervisor, warn)
         if Jp is not None or pmat_type != mat_type:
-            self.P = Jacobian(J if Jp is None else Jp, constraints, pmat_type, warn=False)
-        if self.P.matrix_free and options.get("pc_type") in (*FACTORS, "gamg", "ilu", "icc", "sor", "fieldsplit"):
-            raise ValueError(f"pc_type {options.get('pc_type')} needs a matrix. Use jacobi, or add pmat_type aij.")
-        self._null, self._left_null = modes.given_modes(V, nullspace), modes.given_modes(V, transpose_nullspace)
-        self._near_null = near_nullspace
+            self.P = Jacobian(J if Jp is None else Jp, constraints, pmat_type, supervisor, warn=False)
+        refuse_unsafe(options, ("snes_", "npc_", "ksp_", "pc_", "sub_", "mg_", "fieldsplit_"))
+        if self.P.matrix_free:
+            require_matrix(options)
+        options.remove("pc_factor_in_place")  # the matrix is needed afterwards
+        if options.get("ksp_type") == "none":
+            options.override(ksp_type="preonly")  # its other name
+        if self.P.matrix_free and options.get("ksp_type") == "preonly" and "pc_type" not in options:
+            options.remove("ksp_type")  # there are no factors for it to apply
+        self._null, self._left_null = modes.given_modes(V, nullspaces.right), modes.given_modes(V, nullspaces.left)
+        self._near_null = nullspaces.near
+        if not options.get("snes_type", "newton").startswith(("newton", "vinewton", "ksp")):
+            options.defaults(snes_stol=0)  # a short step means that the solution is near only if it is Newton's
+        self._lags = _settle_lags(options)
         self._may_fall_back = choose_linear_solver(
-            options, self.P.analysis, bool(self._null), self.P.matrix_free, Jp is None
+            options, self.P.analysis, bool(self._null), self.P.matrix_free, Jp is None and not self._lags
         )
         self._unchecked = True
 
@@ -49,9 +69,9 @@ class LinearSystem:
         if ksp.getPC().getType() not in (*FACTORS, "none", "jacobi"):
             near = modes.given_modes(V, self._near_null) or modes.rigid_modes(V)
 
-        def within(columns: list[int]) -> tuple[Any, ...]:
+        def within(columns: list[int]) -> list[PETSc.NullSpace | None]:
             inside = [m for m in self._null if not anywhere(V.comm, np.delete(m, columns, axis=1).any())]
-            return tuple(modes.petsc_nullspace(V.comm, [m[:, columns] for m in some]) for some in (inside, near))
+            return [modes.petsc_nullspace(V.comm, [m[:, columns] for m in some]) for some in (inside, near)]
 
         split_fields(ksp.getPC(), self._options, V, within)
         if near:
@@ -61,37 +81,45 @@ class LinearSystem:
         if self._left_null:
             self.A.matrix.setTransposeNullSpace(modes.petsc_nullspace(V.comm, self._left_null))
 
-    def update(self, ksp: PETSc.KSP, check: bool) -> None:
-        """Bring the operators up to date. With `check`, make sure that a new one is finite and not singular."""
+    def update(self, ksp: PETSc.KSP, J: PETSc.Mat, check: bool) -> None:
+        """Bring the operators, and PETSc's J, up to date. With `check`, make sure that a new one is not singular."""
+        if self.A.matrix != J:
+            J.assemble()  # the finite differences of -snes_mf_operator
         changed = self.A.update()
         self._unchecked |= changed
         if self.P is not self.A:
             self.P.update()
-        if check and self._unchecked:
-            V = self._constraints.space
-            diagnosis.require_finite(V, self.A.times(np.ones((len(V.mesh().points), V.width))), "the Jacobian")
-            if diagnosis.has_rigid_null_mode(self.A, self._constraints, self._null):
-                raise ConvergenceError(diagnosis.SINGULAR)
         if changed:
+            diagnosis.require_finite(self.A.space, self.A.times(modes.noise(self.A.space, 8)), "the Jacobian")
             self._use_symmetry(ksp)
+        if check and self._unchecked and diagnosis.has_rigid_null_mode(self.A, self._constraints, self._null):
+            raise ConvergenceError(diagnosis.SINGULAR)
+
+    def forget(self, ksp: PETSc.KSP) -> None:
+        """After a failure, trust neither the operators nor what PETSc has made of them."""
+        self.A.forget()
+        self.P.forget()
+        if ksp.getPC().getType() in FACTORS:
+            ksp.getPC().reset()  # MUMPS does not recover from an analysis that has failed
 
     def _use_symmetry(self, ksp: PETSc.KSP) -> None:
         matrix, multigrid = self.A.matrix, ksp.getPC().getType() == "gamg"
-        free_choice = self._options.get("ksp_type") is None and (self._may_fall_back or self.P.matrix_free)
+        free_choice = "ksp_type" not in self._options and (self._may_fall_back or self.P.matrix_free)
         if not (free_choice or multigrid or self._null):
             return
         symmetric = diagnosis.is_symmetric(self.A)
         if multigrid:
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)  # which spares GAMG a transpose and a sum
-        if symmetric and self._null and not self._left_null:
-            matrix.setTransposeNullSpace(matrix.getNullSpace())
+        if self._null and not self._left_null:
+            matrix.setTransposeNullSpace(matrix.getNullSpace() if symmetric else PETSc.NullSpace())
         if free_choice:
             ksp.setType("cg" if symmetric else "gmres")
 
     def verify(self, ksp: PETSc.KSP) -> None:
         """After a solve, raise if the factors of a new operator are those of a singular one."""
-        exact = ksp.getPC().getType() in FACTORS and self.P is self.A and not self._null
-        if self._unchecked and exact and ksp.getConvergedReason() > 0 and diagnosis.factors_fail(self.A, ksp.getPC()):
+        exact = ksp.getPC().getType() in FACTORS and self.P is self.A and not self._null and not self._lags
+        solved = self._unchecked and ksp.getConvergedReason() > 0 and self.A.is_untouched()
+        if exact and solved and diagnosis.factors_fail(self.A, ksp.getPC()):
             if ksp.getPC().getType() == "cholesky" and not diagnosis.is_symmetric(self.A):
                 raise ConvergenceError("The matrix is not symmetric, so pc_type cholesky does not suit it. Use lu.")
             raise ConvergenceError(diagnosis.SINGULAR)
@@ -99,7 +127,7 @@ class LinearSystem:
 
     def verify_solution(self, x: Array, b: Array) -> None:
         """Raise unless x is somewhere near a solution: a preconditioned norm can converge on a singular system."""
-        miss = self.A.times(x) - b
+        miss = self._constraints.zero(self.A.times(x) - b)
         if not self._null and modes.inner(self._comm, miss, miss) > 1e-2 * modes.inner(self._comm, b, b):
             raise ConvergenceError(diagnosis.SINGULAR)
 
@@ -108,9 +136,21 @@ class LinearSystem:
         if not self._may_fall_back or ksp.getConvergedReason() >= 0:
             return False
         self._may_fall_back = False
-        self._options.parameters["pc_type"] = "lu"
-        self._options.defaults(ksp_type="preonly" if self.P is self.A else "gmres")
+        self._options.override(pc_type="lu", ksp_type="preonly" if self.P is self.A and not self._lags else "gmres")
         use_factorisation(self._options, bool(self._null))
-        with self._options.inserted_options():
+        with self._supervisor.running():
             ksp.setFromOptions()
         return True
+
+
+def _settle_lags(options: Options) -> bool:
+    """Keep the options that lag where they cannot make a result wrong, and say whether the preconditioner lags."""
+    for key in ("snes_lag_jacobian", "snes_lag_preconditioner"):
+        if options.number(key, 1) == -1:
+            options.override(**{key: -2})  # never again, but there must be a first
+    if options.get("snes_type").startswith("ksp"):
+        # No further iteration would make up for an old matrix, and one that is still right is kept anyway.
+        options.remove("snes_lag_jacobian")
+        if options.get("ksp_type") == "preonly":
+            options.remove("snes_lag_preconditioner")
+    return options.number("snes_lag_preconditioner", 1) != 1

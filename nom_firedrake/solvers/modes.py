@@ -1,18 +1,21 @@
 """Null spaces and rigid-body modes. A mode is an ``(owned points, components)`` array."""
 
+from collections.abc import Sequence
 from itertools import combinations
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from firedrake import MixedVectorSpaceBasis, VectorSpaceBasis
 from petsc4py import PETSc
 
-from nom_firedrake.forms.pointwise import Interpolator
+from nom_firedrake.forms.pointwise import Interpolator, Value
 from nom_firedrake.runtime.parallel import Array, Comm, combine
 from nom_firedrake.spaces.space import Space
 
+Basis: TypeAlias = VectorSpaceBasis | MixedVectorSpaceBasis | PETSc.NullSpace | Value | Sequence[Value] | None
 
-def given_modes(V: Space, basis: Any) -> list[Array]:
+
+def given_modes(V: Space, basis: Basis) -> list[Array]:
     """The modes of Firedrake's kinds of basis, of a `PETSc.NullSpace`, or of a list of functions or expressions."""
     shape = V.geometry.layout.owned, V.width
     if basis is None:

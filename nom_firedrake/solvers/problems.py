@@ -1,16 +1,15 @@
 """The statements of linear and nonlinear problems."""
 
-from typing import Any
-
 import firedrake
 import ufl
 
-from nom_firedrake.forms.constraints import Constraints
+from nom_firedrake.forms.constraints import Conditions, Constraints
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.errors import UnsupportedError
+from nom_firedrake.spaces.space import Space
 
 
-def check_form(form: Any, V: Any, rank: int, name: str) -> None:
+def check_form(form: object, V: Space, rank: int, name: str) -> None:
     """Refuse what is not a form of the given rank on V."""
     needs = ("a test function and no trial function", "a test and a trial function")[rank - 1]
     if not isinstance(form, ufl.Form) or len(form.arguments()) != rank:
@@ -20,7 +19,7 @@ def check_form(form: Any, V: Any, rank: int, name: str) -> None:
         raise ValueError(f"{name} is on another space, or another cloud, than the solution. Make both on one space.")
 
 
-def check_unknown(u: Any, *forms: Any) -> None:
+def check_unknown(u: object, *forms: object) -> None:
     """Refuse an unknown that is not a function on a cloud, or that a form reaches through a view."""
     if not isinstance(u, Function):
         raise ValueError(f"The solution must be a nom.Function, not {type(u).__module__}'s {type(u).__name__}.")
@@ -29,9 +28,15 @@ def check_unknown(u: Any, *forms: Any) -> None:
 
 
 class NonlinearVariationalProblem:
-    """Find u such that ``F(u; v) = 0`` for all v. J is by default F's derivative, and Jp preconditions it."""
+    """Find u such that ``F(u; v) = 0`` for all v. J is by default F's derivative, and Jp preconditions it.
 
-    def __init__(self, F: ufl.Form, u: Function, bcs: Any = None, J: Any = None, Jp: Any = None) -> None:
+    Attributes:
+        iterate: the function in F that takes a solver's trial values.
+    """
+
+    def __init__(
+        self, F: ufl.Form, u: Function, bcs: Conditions = None, J: ufl.Form | None = None, Jp: ufl.Form | None = None
+    ) -> None:
         check_unknown(u, F)
         check_form(F, u.function_space(), 1, "The residual F")
         if J is None and u not in F.coefficients():
@@ -39,9 +44,9 @@ class NonlinearVariationalProblem:
         self.F, self.u, self.J, self.Jp = F, u, firedrake.derivative(F, u) if J is None else J, Jp
         for name, form in {"J": self.J, "Jp": self.J if Jp is None else Jp}.items():
             check_form(form, u.function_space(), 2, name)
-        self._constraints = Constraints(u.function_space(), bcs)
-        self.bcs = self._constraints.bcs
-        self._unknown = u
+        self.constraints = Constraints(u.function_space(), bcs)
+        self.bcs = self.constraints.bcs
+        self.iterate = u
 
 
 class LinearVariationalProblem(NonlinearVariationalProblem):
@@ -51,7 +56,13 @@ class LinearVariationalProblem(NonlinearVariationalProblem):
     """
 
     def __init__(
-        self, a: ufl.Form, L: Any, u: Function, bcs: Any = None, aP: Any = None, constant_jacobian: bool = False
+        self,
+        a: ufl.Form,
+        L: ufl.Form | int,
+        u: Function,
+        bcs: Conditions = None,
+        aP: ufl.Form | None = None,
+        constant_jacobian: bool = False,
     ) -> None:
         check_unknown(u)
         check_form(a, u.function_space(), 2, "The left side")

@@ -1,25 +1,22 @@
 """Time stepping on TS."""
 
-import math
-import os
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 import ufl
-from firedrake import ConvergenceError
+from firedrake import Constant
 from petsc4py import PETSc
 
-from nom_firedrake.checkpoints.restart import restore_run, save_run
 from nom_firedrake.forms.breaking import BondBreaker
+from nom_firedrake.forms.constraints import Conditions
 from nom_firedrake.frontend.function import Function
-from nom_firedrake.runtime.parallel import Array, combine, together
-from nom_firedrake.runtime.progress import on_terminal, progress_bar
-from nom_firedrake.solvers import diagnosis
-from nom_firedrake.solvers.evolution import Evolution
-from nom_firedrake.solvers.integrators import Implicit, integrator_for
-from nom_firedrake.solvers.methods import choose_method
-from nom_firedrake.solvers.options import Options
+from nom_firedrake.runtime.files import PathLike
+from nom_firedrake.runtime.signals import HeldSignals
+from nom_firedrake.solvers.dynamics.evolution import Evolution
+from nom_firedrake.solvers.dynamics.methods import choose_method
+from nom_firedrake.solvers.dynamics.rates import Rates
+from nom_firedrake.solvers.dynamics.run import Callback, Run
+from nom_firedrake.solvers.dynamics.state import RunState
+from nom_firedrake.solvers.options import Options, Parameters
+from nom_firedrake.solvers.supervisor import Supervisor
 
 _SAFETY = 0.9  # the share of the stable step that is taken when none is given
 
@@ -42,168 +39,83 @@ class TimeStepper:
         self,
         F: ufl.Form,
         u: Function,
-        t: Any,
+        t: Constant,
         dt: float | None = None,
-        bcs: Any = None,
+        bcs: Conditions = None,
         *,
         breaker: BondBreaker | None = None,
-        solver_parameters: dict[str, Any] | None = None,
+        solver_parameters: Parameters | None = None,
         options_prefix: str | None = None,
     ) -> None:
         self._evolution = evolution = Evolution(F, u, t, bcs)
         self._options = options = Options(solver_parameters, options_prefix)
-        choose_method(evolution, options)
-        self._trap, self.ts = diagnosis.ErrorTrap(), PETSc.TS().create(u.comm)
-        self.ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
-        self.ts.setErrorIfStepFails(False)
-        self._integrator = integrator_for(options.get("ts_type"))(evolution, self.ts, self._trap, breaker)
-        self._integrator.configure(options)
-        self.ts.setPostStep(self._trap.wrap(self._after_step, _stop))
-        dt = options.get("ts_time_step", options.get("ts_dt", dt))
-        if dt is None and not self._integrator.is_explicit:
+        self._supervisor, self._is_running = Supervisor(u.comm, options), False
+        with self._supervisor.signals:
+            rates = Rates(evolution, options)
+            kind, name = choose_method(evolution, rates, options), options.get("ts_type")
+            self.ts = PETSc.TS().create(u.comm)
+            self.ts.setErrorIfStepFails(False)
+            self.ts.setStepLimits(1e-300, 1e300)  # PETSc's assume that a unit of time is about a second
+            options.override(ts_exact_final_time="matchstep")
+            self._integrator = kind(evolution, rates, self.ts, self._supervisor, breaker)
+            self._state = RunState(self._integrator, f"{name} {options.get('ts_bdf_order')}".strip())
+        for key in ("ts_dt", "ts_time_step"):
+            dt = options.number(key, 0) if key in options else dt
+        if dt is None and not kind.is_explicit:
             raise ValueError("An implicit integrator needs a step. Give dt.")
-        self.dt = _SAFETY * self.stable_step() if dt is None else float(dt)
-        if dt is None and not self.dt:
-            raise ValueError(
-                f"ts_type {self.ts.getType()} makes this problem's waves grow at any step. Use rk or central."
-            )
-        if not 0 < self.dt < np.inf:
-            raise ValueError(f"The step must be positive and finite, not {self.dt}. Give dt.")
+        if dt is None and not (dt := _SAFETY * self.stable_step()):
+            raise ValueError(f"ts_type {name} makes this problem's waves grow at any step. Use rk or central.")
+        self.dt = dt
+
+    @property
+    def dt(self) -> float:
+        """The longest step, or the first if steps adapt. It may be set at any time, and holds from the next step."""
+        return self._state.dt
+
+    @dt.setter
+    def dt(self, dt: float) -> None:
+        if not 0 < float(dt) < np.inf:
+            raise ValueError(f"The step must be positive and finite, not {dt}. Give dt.")
+        self._state.dt, self._state.next_step = float(dt), None
 
     def stable_step(self) -> float:
         """The longest step at which the integrator is stable about the present state; infinite if it is implicit."""
-        self._evolution.set(float(self._evolution.t), 1.0)
-        return self._integrator.stable_step()
+        u = self._evolution.states[0].array
+        with HeldSignals(self._evolution.space.comm):
+            before = u.copy()
+            try:
+                self._evolution.constraints.impose(u)
+                return self._integrator.stable_step()
+            finally:
+                u[:] = before
 
-    def solve(self, end: float, callback: Callable[[float], Any] | None = None) -> None:
+    def solve(self, end: float, callback: Callback | None = None) -> None:
         """Step to the time `end`, in equal steps of at most `dt` unless they adapt.
 
-        The callback gets the time before the run's first step and after every step, and may change any function.
-        On failure, which raises `ConvergenceError`, t and the functions are left at the last good step.
+        The callback gets the time before the run's first step and after every step. What it changes, or what is changed
+        between two calls, is what the next step starts from. After a failure, which raises `ConvergenceError`, or an
+        interrupt, all is as the last good step and its callback left it.
         """
-        evolution, ts, start = self._evolution, self.ts, float(self._evolution.t)
-        end = float(self._options.get("ts_max_time", end))
+        end, start = self._options.number("ts_max_time", end), float(self._evolution.t)
         if not start - 1e-9 * self.dt <= end < np.inf:
             raise ValueError(f"The end time {end} must be finite, and not before the present time {start}.")
-        steps = math.ceil((end - start) / self.dt - 1e-6)
-        PETSc.garbage_cleanup(evolution.space.comm)
-        evolution.set(start, self.dt)
-        if callback is not None and ts.getStepNumber() == 0:
-            with evolution.between_steps(self.dt), together(evolution.space.comm):
-                callback(start)
-        if steps <= 0:
-            return
-        self._require_stable((end - start) / steps, steps)
-        ts.setTime(start)
-        ts.setTimeStep((end - start) / steps)
-        ts.setMaxTime(end - 1e-6 * ts.getTimeStep() * (ts.getType() == "python"))
-        self._callback, self._growth = callback, _Growth(evolution.states[0])
-        self._bar = progress_bar("Time", total=end - start, bar_format=_BAR) if on_terminal() else None
-        self._integrator.load()
-        self._remember()
-        try:
-            with PETSc.Log.Event("NOMTimeSteps"), self._options.inserted_options():
-                ts.solve()
-        finally:
-            if self._bar is not None:
-                self._bar.close()
-            self._callback = None
-        self._conclude(end)
+        if self._is_running:
+            raise ValueError("This stepper is running already. Call solve after its callback has returned.")
+        with self._supervisor.signals, PETSc.Log.Event("NOMTimeSteps"):
+            PETSc.garbage_cleanup(self._evolution.space.comm)
+            self._is_running = True
+            try:
+                self._state.notice()
+                Run(self._integrator, self._state, end, callback)()
+            finally:
+                self._is_running = False
 
-    def save(self, path: str | os.PathLike[str], *functions: Function) -> None:
+    def save(self, path: PathLike, *functions: Function) -> None:
         """Write a checkpoint of the run, with any other functions, from which `restore` continues it."""
-        state = {"time": float(self._evolution.t), "dt": self.ts.getTimeStep() if self.ts.getStepNumber() else self.dt}
-        save_run(path, self._evolution.states, functions, state | {"step": self.ts.getStepNumber()})
+        with HeldSignals(self._evolution.space.comm):
+            self._state.save(path, functions)
 
-    def restore(self, path: str | os.PathLike[str], *functions: Function) -> None:
+    def restore(self, path: PathLike, *functions: Function) -> None:
         """Take the time, the step, u and its rates, the broken bonds and the other functions from such a checkpoint."""
-        state = restore_run(path, self._evolution.states, functions)
-        self._evolution.t.assign(state["time"])
-        self.dt = float(state["dt"])
-        self.ts.setStepNumber(int(state["step"]))
-        self.ts.setTimeStep(self.dt)
-        if state["step"] and self.ts.getType() == "python":
-            self._evolution.forces_watch.changed()  # the stored acceleration is the one that the run would go on with
-
-    def _require_stable(self, dt: float, steps: int) -> None:
-        if not self._integrator.blows_up(dt, steps):
-            return
-        limit = self.stable_step()  # afresh, since the problem may have softened
-        if self._integrator.blows_up(dt, steps):
-            raise ConvergenceError(
-                f"The run would blow up: the step {dt:.4g} is over the stable {limit:.4g}. Use a smaller dt, leave it "
-                "out to have it estimated, or use another ts_type."
-            )
-
-    def _remember(self) -> None:
-        self._good = (
-            float(self._evolution.t),
-            self.ts.getStepNumber(),
-            [f.array.copy() for f in self._evolution.states],
-        )
-
-    def _after_step(self, ts: PETSc.TS) -> None:
-        try:
-            if ts.getConvergedReason() < 0:
-                return
-            self._integrator.finish_step()
-            self._growth.check()
-            if self._bar is not None:
-                self._bar.update(min(ts.getTime() - self._good[0], self._bar.total - self._bar.n))
-            self._remember()
-            if self._callback is not None:
-                with self._evolution.between_steps(ts.getTimeStep()), together(self._evolution.space.comm):
-                    self._callback(ts.getTime())
-                self._integrator.load()
-        except BaseException:
-            _stop(ts)
-            raise
-
-    def _conclude(self, end: float) -> None:
-        ts, error = self.ts, self._trap.take()
-        time, step, arrays = self._good
-        if error is None and ts.getConvergedReason() > 0:
-            if abs(time - end) < 1e-5 * self.dt:
-                self._evolution.t.assign(end)
-                self._evolution.forces_watch.changed()
-            if isinstance(self._integrator, Implicit):
-                self._integrator.system.verify(ts.getSNES().getKSP())
-            return
-        for state, array in zip(self._evolution.states, arrays, strict=True):
-            state.array[:] = array
-        self._evolution.t.assign(time)
-        ts.setStepNumber(step)
-        if error is not None and not isinstance(error, ConvergenceError):
-            raise error
-        cause = f"{diagnosis.reason_name(PETSc.TS.ConvergedReason, ts.getConvergedReason())}."
-        if error is not None:
-            cause = f"{error} The run has blown up, or its data are not finite."
-        elif not self._integrator.is_explicit and ts.getSNES().getConvergedReason() < 0:
-            cause += f" Newton's method gave {diagnosis.newton_failure(ts.getSNES())}"
-        raise ConvergenceError(f"Time stepping failed after step {step}, at t = {time:.6g}: {cause}")
-
-
-_BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-
-
-def _stop(ts: PETSc.TS) -> None:
-    if ts.getConvergedReason() >= 0:
-        ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_USER)
-
-
-class _Growth:
-    """Knows an instability long before it overflows: each step undoes the last and more, again and again."""
-
-    def __init__(self, u: Function) -> None:
-        self._u, self._last, self._change, self._streak = u, u.array.copy(), np.zeros_like(u.array), 0
-
-    def check(self) -> None:
-        change: Array = self._u.array - self._last
-        diagnosis.require_finite(self._u.function_space(), change, "the solution")
-        pairs = (change, change), (self._change, self._change), (change, self._change)
-        new, old, both = combine(self._u.comm, [np.vdot(*pair) for pair in pairs])
-        grows = new > 1.1 * old and both < -0.95 * np.sqrt(new) * np.sqrt(old)
-        self._streak = self._streak + 1 if grows else 0
-        self._last[:], self._change = self._u.array, change
-        if self._streak >= 12:
-            raise ConvergenceError("The solution oscillates from step to step and grows. Use a smaller step.")
+        with HeldSignals(self._evolution.space.comm):
+            self._state.restore(path, functions)

@@ -1,14 +1,18 @@
-"""Results do not depend on the unit of length, the origin, or the order of the points."""
+"""Results do not depend on the units, the origin, the order of the points, or the number of ranks."""
 
+import pickle
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 from firedrake import *
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
+from runs import CASES, Units, run
 
 import nom_firedrake as nom
 from clouds import grid
+from conftest import run_python
 
 SPACES = [
     {},
@@ -54,3 +58,34 @@ def test_units_origin_and_order(case, unit, origin, seed):
     # Coordinates a million lengths away have lost six digits.
     tolerance = 1e-9 + 1e-12 * abs(origin)
     assert np.abs(solution(*case, unit, origin, seed) - reference(*case)).max() < tolerance
+
+
+POWERS = st.integers(-15, 12).map(lambda power: 1.7 * 10.0**power)
+
+
+@settings(derandomize=True, max_examples=50, deadline=None, database=None)
+@given(
+    case=CASES,
+    units=st.builds(
+        Units,
+        length=st.sampled_from([1.0, 3e-7, 2e4]),
+        time=POWERS,
+        force=st.builds(lambda size, sign: sign * size, POWERS, st.sampled_from([1, -1])),
+        origin=st.sampled_from([0.0, -7.0, 1e3]),
+    ),
+)
+def test_a_run_is_the_same_in_any_units_with_either_sign_and_with_or_without_a_restart(case, units, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    expected = run(case._replace(restarts=False), Units(), folder)
+    assert expected[:, 2].any() == case.breaks
+    assert np.abs(run(case, units, folder) - expected).max() < 1e-6
+
+
+def test_a_run_is_the_same_on_two_ranks(tmp_path):
+    cases = []  # drawn first, since one launch for all is far quicker than one for each
+    draw = settings(derandomize=True, max_examples=25, database=None, phases=[Phase.generate])
+    draw(given(case=CASES)(lambda case: cases.append(case)))()
+    (tmp_path / "cases").write_bytes(pickle.dumps(list(map(tuple, cases))))
+    run_python([Path(__file__).with_name("runs.py"), "cases", "two.npy"], tmp_path, 2)
+    for case, found in zip(cases, np.load(tmp_path / "two.npy"), strict=True):
+        assert np.abs(found - run(case, Units(), tmp_path)).max() < 1e-7, case

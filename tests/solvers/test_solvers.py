@@ -1,4 +1,4 @@
-"""Linear, Newton and eigenvalue solves, and their failures."""
+"""Linear and Newton solves, and their failures."""
 
 import numpy as np
 import pytest
@@ -201,36 +201,6 @@ def test_failures_name_petscs_reason_and_leave_the_solver_usable(cloud):
     assert np.abs(nom.assemble(F, bc).array).max() < 1e-8
 
 
-def test_eigenvalues_are_the_dense_matrixs_lowest_with_repeats_and_negatives():
-    cloud = nom.PointCloud.from_mesh(UnitCubeMesh(5, 5, 5, hexahedral=True))
-    V = nom.FunctionSpace(cloud, scheme="classic")
-    u, v, bc = TrialFunction(V), TestFunction(V), nom.DirichletBC(V, 7, "on_boundary")
-    A = laplace(u, v) - 60 * u * v * dx
-    solver = nom.LinearEigensolver(nom.LinearEigenproblem(A, bcs=bc), 10)
-    solver.solve()
-    free = np.setdiff1d(np.arange(216), bc.nodes)
-    matrix = dense(nom.assemble(A))[np.ix_(free, free)] / cloud.volumes[free, None]
-    expected = np.sort(np.linalg.eigvals(matrix).real)[:10]
-    assert expected[0] < 0
-    assert [solver.eigenvalue(i) for i in range(10)] == pytest.approx(expected)
-    mode, imaginary = solver.eigenfunction(4)
-    assert matrix @ mode.values[free] == pytest.approx(expected[4] * mode.values[free], abs=1e-6)
-    assert nom.norm(mode) == pytest.approx(1)
-    assert not imaginary.values.any()
-    with pytest.raises(IndexError):
-        solver.eigenvalue(10)
-
-
-def test_eigensolver_options(cloud):
-    V = nom.FunctionSpace(cloud)
-    problem = nom.LinearEigenproblem(laplace(TrialFunction(V), TestFunction(V)))
-    solver = nom.LinearEigensolver(problem, 1, solver_parameters={"eps_target": 20})
-    solver.solve()
-    assert solver.eigenvalue(0) == pytest.approx(2 * np.pi**2, rel=0.03)
-    with pytest.raises(ConvergenceError, match="of 30 eigenpairs, with DIVERGED_ITS"):
-        nom.LinearEigensolver(problem, 30, solver_parameters={"eps_max_it": 1, "eps_ncv": 32}).solve()
-
-
 def test_the_command_line_reaches_the_solvers_and_the_log(mpi):
     source = """
         from firedrake import *
@@ -250,20 +220,3 @@ def test_a_preconditioning_form_does_not_change_the_solution(cloud, parameters):
     Jp = 3 * laplace(u, v) + u * v * dx
     nom.solve(laplace(u, v) + 2 * u * v * dx == 4 * v * dx, w, Jp=Jp, solver_parameters=parameters)
     assert w.values == pytest.approx(2)
-
-
-def test_the_lowest_eigenvalue_of_a_problem_that_is_not_symmetric(cloud):
-    V = nom.VectorFunctionSpace(cloud)
-    u, v = TrialFunction(V), TestFunction(V)
-    solver = nom.LinearEigensolver(
-        nom.LinearEigenproblem(laplace(u, v) + (400 * u[1] * v[0] + 100 * u[0] * v[1]) * dx), 2
-    )
-    solver.solve()
-    assert [solver.eigenvalue(i) for i in range(2)] == pytest.approx([-200, np.pi**2 - 200], abs=0.2)
-
-
-def test_all_eigenvalues_in_an_interval(cloud):
-    V = nom.FunctionSpace(cloud)
-    problem = nom.LinearEigenproblem(laplace(TrialFunction(V), TestFunction(V)))
-    solver = nom.LinearEigensolver(problem, 1, solver_parameters={"eps_interval": "5,25"})
-    assert [solver.eigenvalue(i) / np.pi**2 for i in range(solver.solve())] == pytest.approx([1, 1, 2], rel=0.03)

@@ -1,0 +1,91 @@
+"""Holding Ctrl-C and other signals back until all ranks can stop together.
+
+Python runs a signal's handler at its next instruction. Within a solve that may be the first of a callback, from where
+the exception would pass through PETSc, or one between two messages, where the other ranks would wait for ever.
+"""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+from nom_firedrake.runtime.parallel import Comm, anywhere, together
+
+_SIGNALS = [getattr(signal, f"SIG{name}") for name in ("INT", "TERM", "ALRM", "VTALRM", "PROF", "USR1", "USR2")]
+
+
+class HeldSignals:
+    """A ``with`` block in which Python's signal handlers run only at `deliver`, under `released`, and at the end."""
+
+    def __init__(self, comm: Comm) -> None:
+        self._comm, self._holding = comm, False
+        self._handlers: dict[int, Callable[[int, FrameType | None], object]] = {}
+        self._waiting: dict[int, FrameType | None] = {}
+        self._errors: list[BaseException] = []
+
+    def __enter__(self) -> None:
+        if threading.current_thread() is threading.main_thread():
+            for number in _SIGNALS:
+                # One of this object's own is left over if a signal came in the middle of this loop.
+                if callable(handler := signal.getsignal(number)) and handler != self._receive:
+                    self._handlers[number] = handler
+                    signal.signal(number, self._receive)
+        self._holding = True
+
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        try:
+            if kind is None:
+                self.deliver()
+        finally:
+            for number, handler in self._handlers.items():
+                if signal.getsignal(number) == self._receive:
+                    signal.signal(number, handler)
+            self._holding = False
+            self._run_handlers()
+
+    def deliver(self) -> None:
+        """Handle the signals that have come, and raise on every rank what a handler raises on any. Collective."""
+        due = bool(self._waiting or self._errors)
+        if due if self._comm.size == 1 else anywhere(self._comm, due):
+            with self.released():
+                pass
+
+    def postpone(self, error: BaseException) -> None:
+        """Treat an exception that perhaps only this rank has met as a signal whose handler raises it."""
+        self._errors = self._errors or [error]
+
+    @contextmanager
+    def released(self) -> Iterator[None]:
+        """For a user's code, which signals may interrupt. What it raises on any rank is raised on all. Collective."""
+        holding = self._holding
+        try:
+            with together(self._comm):
+                try:
+                    try:
+                        self._holding = False
+                        self._run_handlers()
+                        yield
+                    finally:
+                        self._holding = holding
+                except (KeyboardInterrupt, SystemExit) as request:
+                    raise _Stop(request) from None
+        except _Stop as stop:
+            raise stop.args[0] from None
+
+    def _receive(self, number: int, frame: FrameType | None) -> None:
+        if self._holding:
+            self._waiting[number] = frame
+        else:
+            self._handlers[number](number, frame)
+
+    def _run_handlers(self) -> None:
+        while self._waiting:
+            number, frame = self._waiting.popitem()
+            self._handlers[number](number, frame)
+        if self._errors:
+            raise self._errors.pop()
+
+
+class _Stop(Exception):
+    """Carries a request to stop, which is no `Exception`, to the other ranks."""

@@ -1,0 +1,82 @@
+"""The choice of a linear solver, where the user has made none."""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from nom_firedrake.forms.analysis import FormAnalysis
+from nom_firedrake.solvers.options import Options
+from nom_firedrake.spaces.space import Space
+
+#: By dimension, the unknowns up to which factorisation is the default.
+_SMALL = {1: float("inf"), 2: 60_000, 3: 12_000}
+FACTORS = ("lu", "cholesky")
+
+
+def use_factorisation(options: Options, singular: bool, prefix: str = "") -> None:
+    """Default to MUMPS, which pivots and runs in parallel, where PETSc has it."""
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        options.defaults(**{f"{prefix}pc_factor_mat_solver_type": "mumps"})
+    if options.get(f"{prefix}pc_factor_mat_solver_type") == "mumps":
+        options.defaults(**{f"{prefix}mat_mumps_icntl_14": 200})
+        if singular:
+            options.defaults(**{f"{prefix}mat_mumps_icntl_24": 1, f"{prefix}mat_mumps_cntl_3": 1e-11})
+
+
+def choose_linear_solver(
+    options: Options, analysis: FormAnalysis, singular: bool, matrix_free: bool, exact: bool
+) -> bool:
+    """Fill in the linear solver, and say whether that is multigrid of our choosing.
+
+    `exact` says whether the preconditioner is made from the present operator, so that its factors solve the problem.
+    """
+    V = analysis.spaces[0]
+    chosen = False
+    if matrix_free:
+        options.defaults(pc_type="jacobi")
+    elif "pc_type" not in options and options.get("ksp_type", "preonly") == "preonly":
+        # Algebraic multigrid is for second-order operators on one field.
+        suits = not V.is_mixed and all(s[0].sampler.degree < 2 for group in analysis.groups for s in group.terms)
+        chosen = suits and V.dim() > _SMALL[V.geometry.dim] and "ksp_type" not in options
+        options.defaults(pc_type="gamg" if chosen else "lu")
+    if options.get("pc_type") in FACTORS:
+        options.defaults(ksp_type="preonly" if exact else "gmres")
+        use_factorisation(options, singular)
+    if options.get("ksp_type") != "preonly":
+        options.defaults(ksp_rtol=1e-10)
+    if options.get("pc_type") == "gamg":
+        options.defaults(pc_gamg_low_memory_threshold_filter=True)
+        pairs = {
+            (g.quadrature.bonds, *((s.sampler, s.far) for s in slots)) for g in analysis.groups for slots in g.terms
+        }
+        if pairs == {(bonds, b, a) for bonds, a, b in pairs} and "pc_gamg_threshold" not in options:
+            options.defaults(pc_gamg_graph_symmetrize=False)  # the pattern is symmetric already
+        if V.geometry.dim < 3:
+            # Rows already reach the neighbours' neighbours, so GAMG need not square the graph.
+            options.defaults(pc_gamg_aggressive_coarsening=0)
+    if chosen:
+        options.defaults(ksp_max_it=400)
+    return chosen
+
+
+def split_fields(
+    pc: PETSc.PC, options: Options, V: Space, nullspaces: Callable[[list[int]], list[PETSc.NullSpace | None]]
+) -> None:
+    """Tell a fieldsplit preconditioner the fields, or the groups that ``pc_fieldsplit_0_fields`` and so on name.
+
+    `nullspaces` takes a split's columns and gives the null space and the near null space that lie within them.
+    """
+    if pc.getType() != "fieldsplit" or not V.is_mixed:
+        return
+    groups = [given for k in range(len(V)) if (given := options.get(f"pc_fieldsplit_{k}_fields"))]
+    layout = V.geometry.layout
+    for number, group in enumerate(groups or map(str, range(len(V)))):
+        fields = [V.fields()[int(field)] for field in group.split(",")]
+        columns = sorted(column for _, start, stop in fields for column in range(start, stop))
+        first = np.arange(layout.start, layout.start + layout.owned, dtype=PETSc.IntType) * V.width
+        rows = PETSc.IS().createGeneral((first[:, None] + np.array(columns, PETSc.IntType)).ravel(), V.comm)
+        rows.setBlockSize(len(columns))
+        for name, nullspace in zip(("nullspace", "nearnullspace"), nullspaces(columns), strict=True):
+            rows.compose(name, nullspace)
+        pc.setFieldSplitIS((str(number), rows))

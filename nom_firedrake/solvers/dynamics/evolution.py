@@ -1,0 +1,95 @@
+"""A residual in u and its time derivatives."""
+
+from functools import cached_property
+
+import firedrake
+import ufl
+from firedrake import Constant
+
+from nom_firedrake.forms.analysis import FormAnalysis
+from nom_firedrake.forms.assemble import assembler
+from nom_firedrake.forms.constraints import Conditions, Constraints
+from nom_firedrake.forms.samplers import VALUE
+from nom_firedrake.frontend.function import Dt, Function
+from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.solvers.dynamics.boundary import BoundaryMotion
+from nom_firedrake.solvers.problems import check_form, check_unknown
+
+
+class Evolution:
+    """``F(t, u, Dt(u), Dt(u, 2); v) = 0``. The fixed unknowns follow their conditions and are never integrated.
+
+    Attributes:
+        states: u and its derivatives up to the highest that F holds. The mass is F's derivative by that one.
+    """
+
+    def __init__(self, F: ufl.Form, u: Function, t: Constant, bcs: Conditions) -> None:
+        check_unknown(u, F)
+        self.space = u.function_space()
+        check_form(F, self.space, 1, "The residual F")
+        if not isinstance(t, Constant) or t.ufl_shape:
+            raise ValueError("t must be a scalar Constant, which the stepper keeps at the present time.")
+        self.F, self.t, self.states = F, t, [u, Dt(u), Dt(u, 2)]
+        for rate in self.states[1:]:
+            check_unknown(rate, F)
+        if not self.holds(2):
+            self.states.pop()
+        self.order = len(self.states) - 1
+        if not self.holds(self.order):
+            raise ValueError("The residual has no time derivative of this function. Write it with nom.Dt(u).")
+        self.constraints = Constraints(self.space, bcs)
+        self.boundary = BoundaryMotion(self.constraints, t)
+
+    def holds(self, k: int) -> bool:
+        """Whether state k is in F."""
+        return self.states[k] in self.F.coefficients()
+
+    def set(self, time: float, *values: Array) -> None:
+        """Take a time in the planned step and the first few states, with the boundary's on the fixed unknowns."""
+        for state, array in zip(self.states, values, strict=False):
+            state.array[:] = array.reshape(state.array.shape)
+        if self.constraints.bcs:
+            given = self.boundary.values(time), *self.boundary.rates(time)
+            for state, array in zip(self.states, given, strict=False):
+                state.array.put(self.constraints.fixed, array)
+        self.t.assign(time)
+
+    def residual(self) -> Array:
+        """F at the present states, and zero on the fixed unknowns."""
+        return self.constraints.zero(assembler(self.F)())
+
+    def tangent(self, k: int) -> ufl.Form:
+        """F's derivative by state k."""
+        return firedrake.derivative(self.F, self.states[k])
+
+    @cached_property
+    def mass(self) -> FormAnalysis:
+        """The analysis of the mass."""
+        return FormAnalysis(self.tangent(self.order))
+
+    @cached_property
+    def is_linear_in_rate(self) -> bool:
+        """Whether the mass is free of the highest derivative."""
+        return not any(f is self.states[-1] for f in self.mass.terminals.functions)
+
+    @cached_property
+    def has_diagonal_mass(self) -> bool:
+        """Whether each equation holds only its own unknown's highest derivative, and that linearly."""
+        return self.is_linear_in_rate and all(
+            group.quadrature.bonds is None
+            and test.sampler.degree == trial.sampler.degree == VALUE
+            and test.component == trial.component
+            for group in self.mass.groups
+            for test, trial in group.terms
+        )
+
+    @cached_property
+    def has_varying_mass(self) -> bool:
+        """Whether the mass depends on the time or on the solution."""
+        inputs = [*self.mass.terminals.constants, *self.mass.terminals.functions]
+        return any(item is own for item in inputs for own in (self.t, *self.states))
+
+    @cached_property
+    def feels_boundary_rates(self) -> bool:
+        """Whether the free unknowns' equations can hold the velocities of fixed ones."""
+        return bool(self.constraints.bcs) and (not self.has_diagonal_mass or (self.order == 2 and self.holds(1)))

@@ -1,0 +1,152 @@
+"""The state of a run between two steps."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from mpi4py import MPI
+
+from nom_firedrake.checkpoints.restart import restore_run, save_run
+from nom_firedrake.forms.assemble import assembler
+from nom_firedrake.frontend.function import Function
+from nom_firedrake.runtime.files import PathLike
+from nom_firedrake.runtime.parallel import Array, anywhere, combine
+from nom_firedrake.solvers.changes import ChangeDetector
+from nom_firedrake.solvers.dynamics.integrator import Integrator, Memory
+from nom_firedrake.solvers.dynamics.stability import GrowthCheck
+
+
+class RunState:
+    """A copy of all that the next step starts from: to go back to, to save, and to tell what the user has changed.
+
+    Its methods are collective.
+
+    Attributes:
+        dt: the step that the user has asked for.
+        next_step: the step that the integrator proposes; None if the next is to follow from `dt`.
+    """
+
+    def __init__(self, integrator: Integrator, method: str) -> None:
+        self._integrator, self._method, self._evolution = integrator, method, integrator.evolution
+        evolution = self._evolution
+        self._comm, self._breaks = evolution.space.comm, evolution.space.geometry.breaks
+        own = evolution.t, *evolution.states, self._breaks
+        self._data = ChangeDetector(assembler(evolution.F).analysis.terminals, ignored=own)
+        self._arrays = [state.array.copy() for state in evolution.states]
+        self._growth = GrowthCheck(evolution)
+        self._saved_forces: Array | None = None
+        self.dt, self.time, self.number = np.nan, np.nan, 0
+        self._revision, self._memory = 0, Memory()
+        self.next_step: float | None = None
+        self._copy()
+
+    def accept(self) -> None:
+        """Take the step that the integrator has finished, unless it has blown up."""
+        self._growth.check(self._arrays[0])
+        self._evolution.boundary.arrive(float(self._evolution.t))
+        self.next_step = self._integrator.ts.getTimeStep()
+        self._copy()
+
+    def roll_back(self) -> None:
+        """Leave no trace of the step that is under way."""
+        integrator = self._integrator
+        for state, array in zip(self._evolution.states, self._arrays, strict=True):
+            state.array[:] = array
+        self._evolution.t.assign(self.time)
+        self._breaks.undo(self._revision)
+        self._revision = self._breaks.revision
+        integrator.memory, integrator.stale = self._memory, True
+        integrator.ts.setTime(self.time)
+        integrator.ts.setStepNumber(self.number)
+        self._growth.reset()
+
+    def notice(self) -> None:
+        """Take what the user has changed as the start of the next step."""
+        evolution, boundary, integrator = self._evolution, self._evolution.boundary, self._integrator
+        boundary.refresh()
+        pairs = list(zip((state.array for state in evolution.states), self._arrays, strict=True))
+        unequal = [not np.array_equal(*pair) for pair in pairs]
+        free = [
+            differ and bool(evolution.constraints.zero(now != then).any())
+            for differ, (now, then) in zip(unequal, pairs, strict=True)
+        ]
+        moved, edited, touched = combine(self._comm, [free[0], any(free), any(unequal)], MPI.MAX)
+        if float(evolution.t) != self.time:
+            boundary.reached, edited, self.next_step = boundary.present, True, None
+        elif moved:  # the boundary moves on from where the user's new u has it
+            given = evolution.states[0].array.take(evolution.constraints.fixed)
+            boundary.reached = np.where(boundary.shift() != 0, given, boundary.reached)
+        if edited:
+            integrator.memory, integrator.stale = Memory(), True
+            self._growth.reset()
+        changed = self._data_changed()
+        if changed:
+            integrator.data_changed()
+        self.number = integrator.ts.getStepNumber()
+        if edited or touched or changed:
+            self._copy()
+
+    def save(self, path: PathLike, functions: Sequence[Function]) -> None:
+        """Write a checkpoint."""
+        self.notice()
+        evolution, memory = self._evolution, self._memory
+        clock = {"time": self.time, "dt": self.dt, "step": self.number, "next_step": self.next_step or 0.0}
+        arrays = {f"history {k}": array for k, array in enumerate(memory.arrays)}
+        if arrays:
+            arrays["forces"] = self._forces()
+        reached = self._arrays[0].copy()
+        reached.put(evolution.constraints.fixed, evolution.boundary.reached)
+        if anywhere(self._comm, not np.array_equal(reached, self._arrays[0])):
+            arrays["boundary"] = reached
+        history = {"method": self._method, "history": " ".join(repr(float(time)) for time in memory.times)}
+        save_run(path, evolution.states, functions, {**clock, **history}, arrays)
+
+    def restore(self, path: PathLike, functions: Sequence[Function]) -> None:
+        """Read one. The first release wrote only the time, the step and its number."""
+        evolution, integrator = self._evolution, self._integrator
+        clock, arrays = restore_run(path, evolution.states, functions)
+        evolution.t.assign(clock["time"])
+        integrator.ts.setTime(float(clock["time"]))
+        integrator.ts.setStepNumber(int(clock["step"]))
+        self.dt, self.next_step = float(clock["dt"]), float(clock.get("next_step", 0)) or None
+        evolution.boundary.refresh()
+        evolution.boundary.reached = arrays.get("boundary", evolution.states[0].array).take(evolution.constraints.fixed)
+        if not clock["step"] and "boundary" not in arrays:
+            evolution.boundary.reached = evolution.boundary.present
+        integrator.memory, integrator.stale, self._saved_forces = Memory(), True, None
+        if clock.get("method") == self._method:
+            history = tuple(array for name, array in arrays.items() if name.startswith("history"))
+            integrator.memory = Memory(tuple(map(float, str(clock["history"]).split())), history)
+            self._saved_forces = arrays.get("forces")
+        elif "method" not in clock and clock["step"] and self._method == "central":
+            integrator.memory = Memory((self.dt,))  # there dt is the length of the last step
+        self._growth.reset()
+        self._copy()
+
+    def _copy(self) -> None:
+        for state, array in zip(self._evolution.states, self._arrays, strict=True):
+            array[:] = state.array
+        self.time, self.number = float(self._evolution.t), self._integrator.ts.getStepNumber()
+        self._revision, self._memory = self._breaks.revision, self._integrator.memory
+
+    def _data_changed(self) -> bool:
+        """Whether the loads, bonds or boundary values differ from those of the last step."""
+        changed = self._data.changed()
+        if changed:
+            self._data.mark()
+        if self._saved_forces is not None:  # a checkpoint holds no loads, but their effect
+            sizes = [
+                np.abs(array).max(initial=0) for array in (self._forces() - self._saved_forces, self._saved_forces)
+            ]
+            difference, size = combine(self._comm, sizes, MPI.MAX)
+            changed, self._saved_forces = not difference <= 1e-8 * size, None
+        shifted = bool(self._evolution.constraints.bcs) and anywhere(self._comm, self._evolution.boundary.shift().any())
+        return changed or shifted or self._breaks.revision != self._revision
+
+    def _forces(self) -> Array:
+        """F without its highest derivative."""
+        rate = self._evolution.states[-1].array
+        kept, rate[:] = rate.copy(), 0
+        try:
+            return self._evolution.residual()
+        finally:
+            rate[:] = kept

@@ -1,0 +1,109 @@
+"""One SNES for a residual, its Jacobian and its constraints."""
+
+from typing import NoReturn
+
+import numpy as np
+import ufl
+from firedrake import ConvergenceError
+from petsc4py import PETSc
+
+from nom_firedrake.forms.assemble import assembler
+from nom_firedrake.forms.constraints import Constraints
+from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.solvers import diagnosis
+from nom_firedrake.solvers.linear import LinearSystem
+from nom_firedrake.solvers.supervisor import Supervisor, poison
+from nom_firedrake.spaces.field import Field
+
+_REASONS = PETSc.SNES.ConvergedReason
+
+
+class Newton:
+    """Finds the values of `iterate` at which F vanishes on the free unknowns.
+
+    F always sees the exact boundary values, whatever an inexact linear solver adds to PETSc's copy of them.
+    """
+
+    def __init__(
+        self, F: ufl.Form, iterate: Field, constraints: Constraints, system: LinearSystem, supervisor: Supervisor
+    ) -> None:
+        self._residual, self._iterate, self._fixed = assembler(F), iterate, constraints.fixed
+        self._system, self._supervisor = system, supervisor
+        self._boundary = np.zeros(len(self._fixed))
+        self._nan: ConvergenceError | None = None
+        self._first_residual: Array | None = None
+        self._x, residual = system.A.matrix.createVecs()
+        self.snes = PETSc.SNES().create(iterate.comm)
+        self.snes.setFunction(supervisor.wrap(self._function, poison), residual)
+        self.snes.setJacobian(supervisor.wrap_always(self._jacobian), system.A.matrix, system.P.matrix)
+        supervisor.configure(self.snes)
+        system.configure(self.snes.getKSP())
+
+    def solve(self, start: Array) -> Array:
+        """The solution, from a start that holds the boundary values. The iterate is left as it was. Collective."""
+        before, self._boundary = self._iterate.array.copy(), start.take(self._fixed)
+        try:
+            self._run(start)
+            while self._nan is None and self._system.fall_back(self.snes.getKSP()):
+                self._run(start)
+            self._supervisor.signals.deliver()
+            return self._checked(start)
+        except BaseException:
+            self._system.forget(self.snes.getKSP())
+            raise
+        finally:
+            self._iterate.array[:] = before
+
+    def _run(self, start: Array) -> None:
+        self._x.array_w[:], self._nan, self._first_residual = start.ravel(), None, None
+        try:
+            with self._supervisor.running(self.snes, self.snes.getKSP()):
+                self.snes.solve(None, self._x)
+        except ConvergenceError as cause:
+            if self._nan is not None:
+                self._fail(_REASONS.DIVERGED_FUNCTION_NANORINF, self._nan)
+            self._fail(_REASONS.DIVERGED_LINEAR_SOLVE, cause)
+
+    def _checked(self, start: Array) -> Array:
+        """PETSc's result, unless it is no solution."""
+        snes, ksp, is_one_step = self.snes, self.snes.getKSP(), self.snes.getType().startswith("ksp")
+        if self._nan is not None and (snes.getConvergedReason() < 0 or is_one_step):
+            self._fail(_REASONS.DIVERGED_FUNCTION_NANORINF, self._nan)
+        if snes.getConvergedReason() <= 0 or (is_one_step and ksp.getConvergedReason() < 0):
+            raise ConvergenceError(f"The solve failed with {diagnosis.newton_failure(snes)}")
+        self._take(self._x)
+        solution = self._iterate.array.copy()
+        try:
+            self._system.verify(ksp)
+            diagnosis.require_finite(self._iterate.function_space(), solution, "the solution")
+            by_tolerance = ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL
+            if is_one_step and by_tolerance and ksp.getTolerances()[0] < 1e-4 and self._first_residual is not None:
+                self._iterate.array[:] = start  # where a matrix-free Jacobian was taken
+                self._system.verify_solution(start - solution, self._first_residual)
+        except ConvergenceError as cause:
+            self._fail(_REASONS.DIVERGED_LINEAR_SOLVE, cause)
+        return solution
+
+    def _fail(self, reason: int, cause: BaseException) -> NoReturn:
+        self.snes.setConvergedReason(reason)
+        raise ConvergenceError(f"The solve failed with {diagnosis.reason_name(_REASONS, reason)}. {cause}") from None
+
+    def _take(self, x: PETSc.Vec) -> None:
+        self._iterate.array[:] = x.array_r.reshape(self._iterate.array.shape)
+        self._iterate.array.put(self._fixed, self._boundary)
+
+    def _function(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        self._take(x)
+        residual = self._residual()
+        residual.put(self._fixed, self._system.A.scale * (x.array_r[self._fixed] - self._boundary))
+        try:
+            diagnosis.require_finite(self._iterate.function_space(), residual, "the residual")
+        except ConvergenceError as error:
+            self._nan = error.with_traceback(None)  # a line search may yet step back from it
+        if self._first_residual is None:
+            self._first_residual = residual
+        f.array_w[:] = residual.ravel()
+
+    def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
+        self._take(x)
+        self._system.update(snes.getKSP(), J, check=snes.getIterationNumber() == 0)

@@ -1,0 +1,37 @@
+"""PETSc options that cannot work on a cloud, and that PETSc itself would not refuse safely."""
+
+from nom_firedrake.runtime.errors import UnsupportedError
+from nom_firedrake.solvers.defaults import FACTORS
+from nom_firedrake.solvers.options import Options
+
+_NO_MESH = "needs a PETSc mesh that can be refined or divided"
+_NO_SPLIT = "needs a right-hand side with its own Jacobian"
+
+#: By the end of an option's name, the values that are refused, or None for any, and why.
+_UNSAFE: dict[str, tuple[tuple[str, ...] | None, str]] = {
+    "snes_type": (("aspin",), _NO_MESH),
+    "pc_type": (("mpi",), "needs PETSc's linear solver server"),
+    "convergence_estimate": (None, _NO_MESH),
+    "ts_rhs_jacobian_test_mult": (None, _NO_SPLIT),
+    "ts_rhs_jacobian_test_mult_transpose": (None, _NO_SPLIT),
+    "ts_rk_multirate": (None, _NO_SPLIT),
+    "ts_arkimex_fastslowsplit": (None, _NO_SPLIT),
+    "ts_adjoint_solve": (None, _NO_SPLIT),
+    "ts_forward_solve": (None, _NO_SPLIT),
+}
+
+
+def refuse_unsafe(options: Options, families: tuple[str, ...]) -> None:
+    """Raise for an option that would crash PETSc, among those whose names begin as a solver's do."""
+    for key in options:
+        for ending, (values, reason) in _UNSAFE.items():
+            refused = options.flag(key) if values is None else options.get(key) in values
+            if refused and key.endswith(ending) and key.startswith(families):
+                name = f"{key} {options.get(key)}" if values else key
+                raise UnsupportedError(f"The option {name} {reason}. Leave it out.")
+
+
+def require_matrix(options: Options) -> None:
+    """Raise for a preconditioner that a matrix-free operator cannot have."""
+    if options.get("pc_type") in (*FACTORS, "gamg", "ilu", "icc", "sor", "fieldsplit"):
+        raise ValueError(f"pc_type {options.get('pc_type')} needs a matrix. Use jacobi, or add pmat_type aij.")

@@ -1,0 +1,106 @@
+"""What stands between PETSc and Python while a solver runs."""
+
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import ParamSpec
+
+import numpy as np
+from petsc4py import PETSc
+
+from nom_firedrake.runtime.parallel import Comm
+from nom_firedrake.runtime.signals import HeldSignals
+from nom_firedrake.solvers.options import Options, withdrawn
+from nom_firedrake.solvers.petsc_errors import explained
+
+P = ParamSpec("P")
+
+
+class Supervisor:
+    """Lets no exception pass through PETSc, which would leave its vectors locked, and explains PETSc's own errors.
+
+    Attributes:
+        signals: hold them round all of a solve. They are delivered whenever PETSc calls back.
+    """
+
+    def __init__(self, comm: Comm, options: Options) -> None:
+        self.options, self.signals = options, HeldSignals(comm)
+        self._error: BaseException | None = None
+
+    def wrap(self, method: Callable[P, None], otherwise: Callable[..., None]) -> Callable[P, None]:
+        """A callback that runs `otherwise`, which should make PETSc stop, if the method or an earlier one failed.
+
+        It holds the method's object weakly, so that a solver is freed as soon as its user drops it.
+        """
+        reference = weakref.WeakMethod(method)
+
+        def callback(*args: P.args, **keywords: P.kwargs) -> None:
+            if self._error is None and (alive := reference()) is not None:
+                try:
+                    self.signals.deliver()
+                    return alive(*args, **keywords)
+                except BaseException as error:
+                    self._error = error
+            return otherwise(*args)
+
+        return callback
+
+    def wrap_always(self, method: Callable[P, None], otherwise: Callable[..., None] | None = None) -> Callable[P, None]:
+        """The same for a callback that must run even then, since PETSc keeps what it makes of the result."""
+        reference = weakref.WeakMethod(method)
+
+        def callback(*args: P.args, **keywords: P.kwargs) -> None:
+            try:
+                if (alive := reference()) is not None:
+                    alive(*args, **keywords)
+            except BaseException as error:
+                self._error = self._error or error
+                if otherwise is not None:
+                    otherwise(*args)
+
+        return callback
+
+    def configure(self, solver: PETSc.Object) -> None:
+        """Let a PETSc or SLEPc solver read the options."""
+        with self.running():
+            solver.setOptionsPrefix(self.options.prefix)
+            solver.setFromOptions()
+
+    @contextmanager
+    def running(self, *solvers: PETSc.Object) -> Iterator[None]:
+        """For calls to PETSc. Raises afterwards what a callback raised, or else what PETSc did.
+
+        The monitors that a user has given to these solvers run as a user's code should, without the options.
+        """
+        lists = [monitors for solver in solvers if (monitors := solver.getMonitor())]
+        for monitors in lists:
+            monitors[:] = [(partial(self._monitor, monitor), *rest) for monitor, *rest in monitors]
+        self._error = None
+        try:
+            with self.options.inserted(), explained():
+                yield
+        except Exception as error:
+            self._error = self._error or error
+        finally:
+            for monitors in lists:
+                monitors[:] = [(self._unwrapped(monitor), *rest) for monitor, *rest in monitors]
+            failure, self._error = self._error, None
+        if failure is not None:
+            with explained():
+                raise failure
+
+    def _monitor(self, monitor: Callable[..., object], *args: object, **keywords: object) -> None:
+        try:
+            with withdrawn():
+                monitor(*args, **keywords)
+        except BaseException as error:
+            self.signals.postpone(error)
+
+    def _unwrapped(self, monitor: Callable[..., object]) -> Callable[..., object]:
+        return monitor.args[0] if isinstance(monitor, partial) and monitor.func == self._monitor else monitor
+
+
+def poison(*args: PETSc.Vec) -> None:
+    """Fill a callback's result, its last argument, with NaN, which stops any solver."""
+    args[-1].array_w[:] = np.nan
