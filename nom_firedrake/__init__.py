@@ -14,6 +14,7 @@ from nom_firedrake.forms.measures import dB, hourglass
 from nom_firedrake.frontend.cloud import PointCloud
 from nom_firedrake.frontend.diagnostics import SupportRadius, bond_count, damage, hourglass_energy
 from nom_firedrake.frontend.function import Dt, Function
+from nom_firedrake.frontend.intensity import stress_intensity
 from nom_firedrake.plots.plots import plot, plot_deformed, plot_support
 from nom_firedrake.solvers.eigen import LinearEigenproblem, LinearEigensolver
 from nom_firedrake.solvers.problems import LinearVariationalProblem, NonlinearVariationalProblem
@@ -57,5 +58,6 @@ __all__ = [
     "plot_support",
     "save_checkpoint",
     "solve",
+    "stress_intensity",
     "write",
 ]

@@ -8,6 +8,8 @@ import numpy as np
 from nom_firedrake.runtime.parallel import Array
 
 LabelKind = Literal["region", "boundary", "points"]
+#: In the array ``copy`` of a file of results, this marks a node of a cut cell, which is no point of the cloud.
+ON_CUT = 2
 _Key = TypeVar("_Key")
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from nom_firedrake.bodies.body import Body
 from nom_firedrake.bodies.cells import simplices
-from nom_firedrake.cracks.cutting import NewPoints, cut_cells
+from nom_firedrake.cracks.cutting import cut_cells
+from nom_firedrake.cracks.new_points import NewPoints
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.runtime.parallel import Array
 

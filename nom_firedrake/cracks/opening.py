@@ -28,7 +28,7 @@ class Opened:
         simplices, cells, volumes: the nodes of each, its cell in the patch, and its volume.
         pieces: a number that the simplices of one cell share if no crack parts them within it.
         faces, cracks: ``(k, 2, d)`` the nodes of a face on a crack's '+' and '-' side, and the crack's id.
-        facets, facet_simplices, parents: each face on the boundary: its nodes, its simplex, and its facet's points.
+        facets, parents: the nodes of each face on the boundary, and the points of the facet that it is a part of.
         face_areas, facet_areas: area vectors that leave the '+' side, and the body.
     """
 
@@ -43,7 +43,6 @@ class Opened:
     cracks: Array
     face_areas: Array
     facets: Array
-    facet_simplices: Array
     parents: Array
     facet_areas: Array
 
@@ -75,6 +74,9 @@ def open_cracks(geometry: Geometry, patch: Patch) -> Opened:
     corners, matched = near[:, None] * (dim + 1) + corners, far[:, None] * (dim + 1) + matched
     joined = (mark == 0) & (far_mark == 0)
     nodes = _components(corners[joined].ravel(), matched[joined].ravel(), simplices.size)
+    # Off the cracks a node is one, even if its simplices are joined only through cells that are not here.
+    on_crack = np.isin(simplices.ravel(), simplices.ravel()[corners[~joined]])
+    nodes = np.unique(np.where(on_crack, len(x) + nodes, simplices.ravel()), return_inverse=True)[1].astype(np.int32)
     places = np.empty(nodes.max() + 1, np.int64)
     places[nodes] = simplices.ravel()
     x, natural, simplices = x[places], natural[places], nodes.reshape(simplices.shape)
@@ -99,7 +101,6 @@ def open_cracks(geometry: Geometry, patch: Patch) -> Opened:
         mark[plus],
         areas[near[plus], side[plus]],
         facets[on_boundary],
-        outer[on_boundary],
         parents[on_boundary],
         areas[outer, outer_side][on_boundary],
     )

@@ -22,7 +22,7 @@ class Patch:
         centres: of the touched cells, at the periodic image where the sheets meet them.
         sheets: each one's outline, normal, touched cells and crack id.
         facets: the boundary's.
-        local: this rank's cells that are touched, and their rows in `cells`.
+        touched: a mask of this rank's cells.
     """
 
     numbers: Array
@@ -33,7 +33,7 @@ class Patch:
     centres: Array
     sheets: list[tuple[Array, Array, Array, int]]
     facets: Array
-    local: tuple[Array, Array]
+    touched: Array
 
 
 def gather_patch(geometry: Geometry) -> Patch:
@@ -78,7 +78,7 @@ def gather_patch(geometry: Geometry) -> Patch:
         everywhere(geometry.corners(cells[given]).mean(axis=1))[order[: len(keys)]],
         [sheet for sheet in listed if len(sheet[2])],
         np.searchsorted(numbers, everywhere(to_global[facets[geometry.owns(facets)]])),
-        (local, row[local]),
+        touched,
     )
 
 

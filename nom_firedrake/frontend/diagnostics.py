@@ -7,6 +7,8 @@ from nom_firedrake.forms.analysis import FormAnalysis
 from nom_firedrake.forms.measures import hourglass
 from nom_firedrake.forms.vectors import ScalarAssembler
 from nom_firedrake.frontend.function import Function
+from nom_firedrake.operators import selection
+from nom_firedrake.operators.support import Support
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.spaces.space import Space, require_space
 
@@ -31,19 +33,27 @@ def hourglass_energy(u: Function, penalty: Expr | float = 1.0) -> Function:
 
 def bond_count(V: Space) -> Function:
     """The number of unbroken bonds in each point's support. Cracks show as lines of low counts."""
-    return _field(V, "bonds", _live_sum(V, np.ones(require_space(V, "bond_count").geometry.layout.size))[0])
+    support = require_space(V, "bond_count").operators.support
+    return _field(V, "bonds", support.graph.sum(_unbroken(support).astype(np.int32)) - 1)
 
 
-def damage(V: Space) -> Function:
-    """The share of the volume in each point's support whose bonds have broken, from 0 to 1."""
-    live, whole = _live_sum(V, require_space(V, "damage").geometry.local_volumes)
-    return _field(V, "damage", 1 - live / whole)
+def damage(V: Space, cracks: bool = False) -> Function:
+    """The share of the volume in each point's support whose bonds have broken, from 0 to 1.
+
+    With `cracks`, the bonds that cracks cut count as broken.
+    """
+    operators, geometry = require_space(V, "damage").operators, V.geometry
+    support = operators.support
+    if cracks and geometry.cracks:
+        support = Support(geometry, selection.select_without_cracks(geometry, operators.order, *operators.request), 2)
+    graph, live = support.graph, _unbroken(support)
+    if support is not operators.support:
+        live = live & selection.uncut(geometry, graph)
+    volumes = geometry.local_volumes[graph.indices]
+    volumes[graph.indptr[:-1]] = 0
+    return _field(V, "damage", 1 - graph.sum(volumes * live) / graph.sum(volumes))
 
 
-def _live_sum(V: Space, values: Array) -> tuple[Array, Array]:
-    """The sums of a local value over each point's live neighbours, and over all that it ever had."""
-    V.operators.follow_breaks()
-    support = V.operators.support
-    terms = values[support.graph.indices]
-    terms[support.graph.indptr[:-1]] = 0
-    return support.graph.sum(terms if support.alive is None else terms * support.alive), support.graph.sum(terms)
+def _unbroken(support: Support) -> Array:
+    support.follow_breaks()
+    return np.ones(len(support.graph.indices), bool) if support.alive is None else support.alive

@@ -42,10 +42,12 @@ class Boundary:
         np.add.at(total, row, self.normal)
         directions = np.zeros((owned, dim))
         directions[points] = -np.linalg.solve(matrix, total[:, :, None])[:, :, 0]  # least squares for n . d = -1
-        # At the tip of a seam the normals cancel, and the way in leads on from its facets.
-        tips = np.flatnonzero((np.linalg.norm(total, axis=1) < 1e-6)[row])
+        # At the front of a seam two normals cancel, and the way in leads on from their facets.
+        tips = np.flatnonzero(np.abs(np.einsum("ka,ka->k", directions[self.point], self.normal)) < 1e-6)
         away = x[self.point[tips]] - x[self.facets[self.facet[tips]]].mean(axis=1)
-        np.add.at(directions, self.point[tips], away / np.linalg.norm(away, axis=1, keepdims=True).clip(1e-300))
+        away /= np.linalg.norm(away, axis=1, keepdims=True).clip(1e-300)
+        along = np.linalg.solve(matrix[row[tips]], 1e-4 * away[:, :, None])[:, :, 0]  # its part within all the facets
+        np.add.at(directions, self.point[tips], along)
         return directions
 
 

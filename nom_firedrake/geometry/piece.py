@@ -3,26 +3,28 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
+from nom_firedrake.bodies.body import ON_CUT
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.runtime.parallel import Array, Comm, Route
 
 
 @dataclass
 class Piece:
-    """Points in the order of the user's numbers, and then the images that close the cells across a periodic seam.
+    """Points in the order of the user's numbers, then the nodes of cut cells, then images across a periodic seam.
 
     Attributes:
         numbers: the user's number of each point.
-        images: bit k is set for a point that is moved by the period of axis k.
-        copies: which points are images, or belong to another piece.
+        keys: ascending, and the same for the same point in every piece.
+        copies: 1 for an image or a point of another piece, `ON_CUT` for a node of a cut cell, and otherwise 0.
         values: ``(n, ...)`` arrays.
         cells: ``(m, width)`` rows of the points, or None.
     """
 
     points: Array
     numbers: Array
-    images: Array
+    keys: Array
     copies: Array
     values: list[Array]
     cells: Array | None
@@ -31,26 +33,27 @@ class Piece:
 def own_piece(geometry: Geometry, values: list[Array]) -> Piece:
     """This rank's points and cells, with the values given for the owned points. Collective."""
     layout, axes = geometry.layout, np.arange(geometry.dim)
-    numbers = layout.gather(geometry.numbers).astype(np.int64)
-    cells = np.empty((0, 1), int) if geometry.cells is None else geometry.cells[geometry.owns(geometry.cells)]
-    nodes = cells.astype(np.int64)
+    x, keys, cells, (numbers, *values) = _nodes(geometry, [geometry.numbers.astype(np.int64), *values])
+    nodes, size = cells.astype(np.int64), len(x)
     if geometry.period.any():
-        moves = np.rint((geometry.corners(cells) - geometry.x[cells]) / np.where(geometry.period, geometry.period, 1))
+        offsets = x[cells] - x[cells[:, :1]]
+        moves = np.rint((geometry.wrap(offsets) - offsets) / np.where(geometry.period, geometry.period, 1))
         # Always towards the far side, so that the seam is straight.
-        nodes += layout.size * ((moves > moves.min(axis=1, keepdims=True)) @ (1 << axes))
-    used = np.zeros(layout.size << geometry.dim, bool)
+        nodes += size * ((moves > moves.min(axis=1, keepdims=True)) @ (1 << axes))
+    used = np.zeros(size << geometry.dim, bool)
     used[: layout.owned] = used[nodes] = True
-    images, local = np.divmod(kept := np.flatnonzero(used), max(layout.size, 1))
-    order = np.lexsort((numbers[local], images))
+    images, local = np.divmod(kept := np.flatnonzero(used), max(size, 1))
+    keys = keys[local] + images * (max(geometry.comm.allgather(keys.max(initial=0))) + 1)
+    order = np.argsort(keys)
     images, local = images[order], local[order]
     row = np.empty(len(used), np.int64)
     row[kept[order]] = np.arange(len(order))
     return Piece(
-        np.where(images[:, None] >> axes & 1, geometry.x[local] + geometry.period, geometry.x[local]),
+        np.where(images[:, None] >> axes & 1, x[local] + geometry.period, x[local]),
         numbers[local],
-        images,
-        (images > 0) | (local >= layout.owned),
-        [layout.gather(array)[local] for array in values],
+        keys[order],
+        np.where(local >= layout.size, ON_CUT, (images > 0) | (local >= layout.owned)).astype(np.uint8),
+        [array[local] for array in values],
         None if geometry.cells is None else row[nodes],
     )
 
@@ -60,13 +63,40 @@ def whole_piece(geometry: Geometry, values: list[Array]) -> Piece:
     comm, piece = geometry.comm, own_piece(geometry, values)
     if comm.size == 1:
         return piece
-    keys = piece.images * (max(comm.allgather(piece.numbers.max(initial=0))) + 1) + piece.numbers
-    distinct, first = np.unique(on_first_rank(comm, keys), return_index=True)
-    points, numbers, images, *values = (
-        on_first_rank(comm, array)[first] for array in (piece.points, piece.numbers, piece.images, *piece.values)
-    )
-    cells = None if piece.cells is None else np.searchsorted(distinct, on_first_rank(comm, keys[piece.cells]))
-    return Piece(points, numbers, images, images > 0, values, cells)
+    keys, copies = on_first_rank(comm, piece.keys), on_first_rank(comm, piece.copies)
+    order = np.lexsort((copies, keys))
+    first = order[np.diff(keys[order], prepend=-1) != 0]
+    points, numbers, *values = (on_first_rank(comm, a)[first] for a in (piece.points, piece.numbers, *piece.values))
+    cells = None if piece.cells is None else np.searchsorted(keys[first], on_first_rank(comm, piece.keys[piece.cells]))
+    return Piece(points, numbers, keys[first], copies[first], values, cells)
+
+
+def _nodes(geometry: Geometry, values: list[Array]) -> tuple[Array, Array, Array, list[Array]]:
+    """Coordinates, keys, this rank's cells and the values, for the local points and then the nodes of cut cells."""
+    cut, layout, dim = geometry.cut, geometry.layout, geometry.dim
+    cells = np.empty((0, 1), int) if geometry.cells is None else geometry.cells
+    if cut is None:
+        values = [layout.gather(array) for array in values]
+        return geometry.x, values[0], cells[geometry.owns(cells)], values
+    mine = cut.simplices[layout.owner(cut.points[cut.simplices[:, 0]]) == geometry.comm.rank]
+    nodes, simplices = np.unique(mine, return_inverse=True)
+    weights, points = cut.values[nodes], geometry.localise(cut.points[nodes])
+    columns = geometry.localise(weights.indices.astype(np.int64))
+    weights = csr_array((weights.data, columns, weights.indptr), shape=(len(nodes), layout.size))
+
+    def extended(array: Array) -> Array:
+        """Whole numbers are labels, which a node takes from its point."""
+        array = layout.gather(array)
+        if array.dtype != float:
+            return np.concatenate([array, array[points]])
+        flat = array.reshape(len(array), int(np.prod(array.shape[1:])))
+        return np.concatenate([array, (weights @ flat).reshape(len(nodes), *array.shape[1:])])
+
+    simplices = np.where(cut.real[nodes], points, layout.size + np.arange(len(nodes)))[simplices.reshape(mine.shape)]
+    corners = np.minimum(np.arange(cells.shape[1]), dim) if cells.shape[1] < 8 else [0, 1, 2, 2, 3, 3, 3, 3]
+    cells = np.concatenate([cells[geometry.owns(cells) & ~cut.replaced], simplices[:, corners]])
+    values, after = [extended(array) for array in values], max(geometry.comm.allgather(values[0].max(initial=0))) + 1
+    return np.vstack([geometry.x, cut.x[nodes]]), np.append(values[0][: layout.size], after + nodes), cells, values
 
 
 def on_first_rank(comm: Comm, rows: Array) -> Array:

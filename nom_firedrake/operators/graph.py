@@ -47,6 +47,12 @@ class Graph:
         sizes = self.indptr[rows + 1] - self.indptr[rows]
         return np.repeat(self.indptr[rows] - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
 
+    def take(self, rows: Array) -> "Graph":
+        """The given rows, which may repeat."""
+        return Graph(
+            np.append(0, np.cumsum(self.indptr[rows + 1] - self.indptr[rows])), self.indices[self.entries(rows)]
+        )
+
     def find(self, rows: Array, columns: Array) -> Array:
         """The entry of each pair, or -1."""
         return _stencil.find(self.indptr, self.indices, rows.astype(np.int32), columns.astype(np.int32))
@@ -100,8 +106,7 @@ class Stencil:
 
     def take(self, rows: Array) -> "Stencil":
         """The given rows, which may repeat."""
-        entries, sizes = self.graph.entries(rows), self.graph.indptr[rows + 1] - self.graph.indptr[rows]
-        return Stencil(Graph(np.append(0, np.cumsum(sizes)), self.graph.indices[entries]), self.weights[entries])
+        return Stencil(self.graph.take(rows), self.weights[self.graph.entries(rows)])
 
     def where(self, mask: Array, other: "Stencil") -> "Stencil":
         """These rows where the mask holds, and elsewhere the other's."""

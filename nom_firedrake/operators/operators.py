@@ -17,7 +17,6 @@ from nom_firedrake.operators.support import Support, Weight
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.runtime.progress import stage
-from nom_firedrake.search.neighbours import cut_by_cracks
 
 Scheme = Literal["consistent", "classic", "collocation"]
 
@@ -58,13 +57,7 @@ class Operators:
         # Derivatives of higher order must be continuous, as in a plate, so only these may have a kink.
         self._has_kinks = scheme == "consistent" and order == 1
         with stage("NOMSupports", "Finding supports"):
-            if radii is not None:
-                graph = selection.by_radius(geometry, radii)
-            elif neighbours is not None:
-                graph = selection.by_number(geometry, neighbours)
-            else:
-                graph = selection.by_default(geometry, order)
-            self.support = Support(geometry, graph, weight)
+            self.support = Support(geometry, selection.select(geometry, order, radii, neighbours), weight)
             self.fits = Fits(self.support, order)
         self.radii = self.fits.longest if radii is None else radii
         cure = "Use a larger radius or more neighbours, or leave both out."
@@ -193,12 +186,10 @@ class Operators:
 
     @cached_property
     def _hourglass_by_zone(self) -> Stencil:
-        """The hourglass stencil of each site, on the points that its gradient reads and that no crack hides."""
+        """The hourglass stencil of each site, on its neighbours in its zone that no crack hides."""
         geometry, sites = self.geometry, volume_sites(self.geometry)
         assert sites is not None
-        graph, x = sites.gradient.graph, geometry.x + geometry.layout.gather(geometry.inward)
-        starts = x[sites.points[graph.rows()]]
-        seen = ~cut_by_cracks(geometry, starts, geometry.wrap(x[graph.indices] - starts))
-        support = Support(geometry, graph, 2)
+        support = Support(geometry, sites.neighbours, 2)
+        seen = selection.uncut(geometry, support.graph)
         lengths = np.linalg.norm(support.vectors(), axis=1)
         return Fits(support, 1, seen / np.where(lengths > 0, lengths, np.inf) ** 2).whole(0)

@@ -19,12 +19,16 @@ _ROUNDS = 9
 
 def cell_neighbours(geometry: Geometry) -> Graph:
     """The points that share a cell with each point and that no crack hides. Collective."""
+    assert geometry.cells is not None
     graph = Graph(*_cells.neighbours(geometry.cells, geometry.layout.owned, geometry.layout.size))
     if not geometry.cracks:
         return graph
-    rows, x = graph.rows(), geometry.x + geometry.layout.gather(geometry.inward)
-    keep = ~cut_by_cracks(geometry, x[rows], geometry.wrap(x[graph.indices] - x[rows]))
-    return Graph.from_pairs(rows[keep], graph.indices[keep], len(graph))
+    # Only the bonds of the points of cut cells can cross a crack.
+    beside = np.zeros(geometry.layout.size, bool)
+    beside[geometry.cells if geometry.cut is None else geometry.cells[geometry.cut.replaced]] = True
+    rows, keep = np.flatnonzero(beside[: len(graph)]), np.ones(len(graph.indices), bool)
+    keep[graph.entries(rows)] = uncut(geometry, graph.take(rows))
+    return Graph(np.append(0, np.cumsum(np.add.reduceat(keep, graph.indptr[:-1], dtype=np.int64))), graph.indices[keep])
 
 
 def stretched_points(geometry: Geometry, graph: Graph) -> Array:
@@ -47,6 +51,29 @@ def within_zones(support: Support) -> Array | None:
     nearest = np.minimum.reduceat(np.where(zones[graph.indices] != zones[rows], lengths, np.inf), graph.indptr[:-1])
     keep = (lengths < (1 - 1e-6) * nearest[rows]) | (zones[rows] < 0) | (ring.find(rows, graph.indices) >= 0)
     return keep if anywhere(geometry.comm, not keep.all()) else None
+
+
+def select(geometry: Geometry, order: int, radii: Array | None, neighbours: int | None) -> Graph:
+    """The supports that a space's keywords ask for. Collective."""
+    if radii is not None:
+        return by_radius(geometry, radii)
+    return by_default(geometry, order) if neighbours is None else by_number(geometry, neighbours)
+
+
+def select_without_cracks(geometry: Geometry, order: int, radii: Array | None, neighbours: int | None) -> Graph:
+    """The supports that they would have if there were no cracks. Collective."""
+    cracks, geometry.cracks = geometry.cracks, []
+    try:
+        return select(geometry, order, radii, neighbours)
+    finally:
+        geometry.cracks = cracks
+
+
+def uncut(geometry: Geometry, graph: Graph) -> Array:
+    """A mask of the entries that no crack hides from their row's first point. Collective."""
+    x = geometry.x + geometry.layout.gather(geometry.inward)
+    starts = np.repeat(x[graph.first], np.diff(graph.indptr), axis=0)
+    return ~cut_by_cracks(geometry, starts, geometry.wrap(x[graph.indices] - starts))
 
 
 def by_radius(geometry: Geometry, radii: Array) -> Graph:

@@ -45,12 +45,14 @@ class VolumeSites(Sites):
 
     Attributes:
         cut: which belong to a point beside a crack.
+        neighbours: each one's point, and then the other points of its cells in the zone.
     """
 
     gradient: Stencil
     volumes: Array
     zones: Array
     cut: Array
+    neighbours: Graph
 
 
 def values_at(points: Array) -> Stencil:
@@ -105,9 +107,11 @@ def _find_volume_sites(geometry: Geometry) -> VolumeSites | None:
     special[: layout.owned] = beside[: layout.owned] | (zones.of_points < 0)
     if not anywhere(geometry.comm, special.any()):
         return None
-    near = np.flatnonzero(whole & special[cells].any(axis=1))
+    near = np.flatnonzero(special[cells].any(axis=1))
     cell, corner = np.nonzero(special[nodes := cells[near]])
     keys = nodes[cell, corner].astype(np.int64) * zones.count + zones.of_cells[near[cell]]
+    members = np.repeat(keys, cells.shape[1]), nodes[cell].ravel()
+    keys, cell, corner = (array[whole[near[cell]]] for array in (keys, cell, corner))
     volumes = _cells.corner_volumes(geometry.x, geometry.period, nodes)[cell, corner]
     moments = _cells.corner_moments(geometry.x, geometry.period, nodes)[cell, corner].reshape(-1, geometry.dim)
     parts.append((keys, volumes, np.repeat(keys, cells.shape[1]), nodes[cell].ravel(), moments))
@@ -118,9 +122,10 @@ def _find_volume_sites(geometry: Geometry) -> VolumeSites | None:
     rows = np.searchsorted(keys, rows)
     # A zone of flat cells, as reconstruction can leave, has no volume to take a mean over.
     moments /= np.where(volumes != 0, volumes, np.inf)[rows, None]
-    gradient = Stencil.summed(points, rows, columns, moments)
+    gradient, known = Stencil.summed(points, rows, columns, moments), np.isin(members[0], keys)
+    ring = Stencil.summed(points, np.searchsorted(keys, members[0][known]), members[1][known], np.ones((0, 1))).graph
     return VolumeSites(
-        points, geometry.x[points], values_at(points), gradient, volumes, keys % zones.count, beside[points]
+        points, geometry.x[points], values_at(points), gradient, volumes, keys % zones.count, beside[points], ring
     )
 
 

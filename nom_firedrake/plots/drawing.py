@@ -84,7 +84,7 @@ def draw_cracks(axes: Axes, cracks: list[Array], colour: str = "red") -> None:
 def draw_outline(axes: Axes, scene: Scene) -> None:
     """The edge of an undeformed body in 2D."""
     if scene.points.shape[1] == 2 and len(scene.cells):
-        axes.add_collection(LineCollection(list(scene.points[scene.surface()]), colors="0.6", linewidths=0.8, zorder=0))
+        axes.add_collection(LineCollection(list(scene.outline), colors="0.6", linewidths=0.8, zorder=0))
 
 
 def draw_field(

@@ -5,13 +5,12 @@ from itertools import combinations
 
 import numpy as np
 
+from nom_firedrake.bodies.body import ON_CUT
 from nom_firedrake.bodies.cells import FACES
 from nom_firedrake.geometry._cells import match_faces
-from nom_firedrake.geometry.cracks import crack_walls
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.geometry.piece import on_first_rank, whole_piece
 from nom_firedrake.runtime.parallel import Array
-from nom_firedrake.search._search import crossings
 
 
 @dataclass
@@ -20,13 +19,15 @@ class Scene:
 
     Attributes:
         moves: ``(n, d)`` displacements.
-        cells: those over which colour may be blended: no crack or broken bond parts them, and their values are finite.
+        cells: those over which colour may be blended: no broken bond parts them, and their values are finite.
+        outline: the corners of the boundary's facets.
     """
 
     points: Array
     values: Array
     moves: Array
     cells: Array
+    outline: Array
     cracks: list[Array]
 
     @property
@@ -46,18 +47,20 @@ class Scene:
 
 def gather_scene(geometry: Geometry, values: Array, moves: Array | None = None) -> Scene:
     """The scene on the first rank, and an empty one on the others. Collective."""
-    layout, walls = geometry.layout, crack_walls(geometry)
+    layout, boundary = geometry.layout, geometry.boundary
     moves = np.zeros_like(geometry.points) if moves is None else moves
-    piece = whole_piece(geometry, [values, moves, geometry.inward, layout.numbers[: layout.owned]])
-    values, moves, inward, numbers = piece.values
+    piece = whole_piece(geometry, [np.asarray(values, float), moves, layout.numbers[: layout.owned]])
+    values, moves, numbers = piece.values
+    facets = np.empty((0, 2), int) if boundary is None else boundary.facets[geometry.owns(boundary.facets)]
     cells = np.empty((0, geometry.dim + 1), int) if piece.cells is None else piece.cells
     broken = on_first_rank(geometry.comm, geometry.breaks.pairs())
     broken = broken[:, 0] * layout.total + broken[:, 1]
 
-    parted, x = ~np.isfinite(values)[cells].all(axis=1), piece.points + inward
-    for a, b in combinations(cells.T, 2):
-        if len(walls) and len(cells):
-            parted |= crossings(walls, x[a], x[b] - x[a], geometry.period)
-        if len(broken):
-            parted |= np.isin(numbers[a] * layout.total + numbers[b], broken)
-    return Scene(piece.points, values, moves, cells[~parted], geometry.cracks)
+    parted = ~np.isfinite(values)[cells].all(axis=1)
+    for a, b in combinations(cells.T, 2) if len(broken) else ():
+        parted |= np.isin(numbers[a] * layout.total + numbers[b], broken)
+    outline = on_first_rank(geometry.comm, geometry.corners(facets))
+    shown = piece.copies != ON_CUT
+    shown[cells[~parted]] = True
+    cells = (np.cumsum(shown) - 1)[cells[~parted]]
+    return Scene(piece.points[shown], values[shown], moves[shown], cells, outline, geometry.cracks)

@@ -11,6 +11,7 @@ from urllib.parse import unquote
 
 import numpy as np
 
+from nom_firedrake.bodies.body import ON_CUT
 from nom_firedrake.readers.cell_types import SHAPE_OF, SHAPES, unsupported
 from nom_firedrake.readers.file_mesh import FileMesh, Group, ReadOptions, damaged
 from nom_firedrake.runtime.parallel import Array
@@ -43,6 +44,10 @@ def read_with_meshio(path: Path, options: ReadOptions) -> FileMesh:
     if warning := " ".join(re.sub(r"\x1b\[[\d;]*m", "", printed.getvalue()).split()):
         raise ValueError(f"meshio can read only a part of it ({warning}). Export it again, with common cell types.")
 
+    if "volume" in source.point_data and (on_cut := source.point_data.get("copy", np.zeros(1)) == ON_CUT).any():
+        # The cut cells in our own results do not conform, so those are read as particles.
+        points = ~on_cut & (source.point_data.pop("copy") == 0)
+        return FileMesh(source.points[points], data={k: _native(v[points]) for k, v in source.point_data.items()})
     mesh = FileMesh(source.points)
     dimensions = [np.zeros(0, dtype=int)]
     for block in source.cells:

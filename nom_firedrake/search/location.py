@@ -8,6 +8,7 @@ import numpy as np
 from nom_firedrake.bodies.cells import simplices
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.runtime.parallel import Array, Route
+from nom_firedrake.search._search import BoxTree
 from nom_firedrake.search.nearby import SpreadBoxes
 from nom_firedrake.search.neighbours import Neighbourhood, cut_by_cracks
 
@@ -63,6 +64,10 @@ def locate(geometry: Geometry, queries: Array, tolerance: float) -> Located:
 
     offsets = geometry.wrap(arrived[:, None] - geometry.x[nodes])
     hidden = _hidden(geometry, nodes, offsets)
+    if geometry.cut is not None:
+        lost = np.flatnonzero(hidden.all(axis=1) & np.isfinite(miss))
+        nodes[lost] = geometry.localise(_points_of_side(geometry, arrived[lost]))
+        offsets[lost] = geometry.wrap(arrived[lost, None] - geometry.x[nodes[lost]])
     linear: Array = ~np.asarray(hidden.any(axis=1)) & (geometry.cells is not None)
     seen = np.where(hidden & ~hidden.all(axis=1, keepdims=True), 0, np.maximum(shares, 1e-12))
     shares = np.where(linear[:, None], shares, seen / seen.sum(axis=1, keepdims=True))
@@ -87,6 +92,23 @@ def _hidden(geometry: Geometry, nodes: Array, offsets: Array) -> Array:
     steps = offsets.reshape(inward.shape)
     # Both ends step off the boundary, where a crack may end.
     return cut_by_cracks(geometry, geometry.x[nodes.ravel()] + inward, steps).reshape(nodes.shape)
+
+
+def _points_of_side(geometry: Geometry, queries: Array) -> Array:
+    """For places that cracks hide from all points of their cell, the global points that speak for their side."""
+    cut = geometry.cut
+    assert cut is not None
+    if not len(queries):
+        return np.empty((0, geometry.dim + 1), np.int64)
+    first = cut.x[cut.simplices[:, :1]]
+    edges = geometry.wrap(cut.x[cut.simplices] - first)
+    reach = np.ptp(edges, axis=1)  # generous, for places just outside the body
+    tree = BoxTree((first + edges).min(axis=1) - reach, (first + edges).max(axis=1) + reach, geometry.period)
+    asked, simplex = tree.overlaps(queries, queries)
+    offsets = geometry.wrap(queries[asked] - first[simplex, 0])
+    rest = np.einsum("ka,kab->kb", offsets, np.linalg.pinv(edges[simplex, 1:]))
+    best = _least(asked, -np.minimum(rest.min(axis=1), 1 - rest.sum(axis=1)), len(queries))
+    return cut.points[cut.simplices[simplex[best]]]
 
 
 class _Simplices:

@@ -7,6 +7,7 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 import numpy as np
 from mpi4py import MPI
 
+from nom_firedrake.bodies.body import ON_CUT
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.geometry.piece import Piece, own_piece, whole_piece
 from nom_firedrake.runtime.files import replacing, write_on_first_rank
@@ -27,7 +28,7 @@ _NUMBERS = {"f": "Float", "i": "Int", "u": "UInt"}
 def write_vtu(path: Path, geometry: Geometry, names: list[str], values: list[Array]) -> None:
     """One file, which the first rank gathers and writes. Collective."""
     piece = whole_piece(geometry, values)
-    has_copies = geometry.cells is not None and bool(geometry.period.any())
+    has_copies = geometry.cells is not None and bool(geometry.period.any() or geometry.cracks)
     write_on_first_rank(
         geometry.comm, path, lambda draft: save_xml(draft, _grid(piece, _data(piece, names, has_copies)))
     )
@@ -69,7 +70,9 @@ def save_xml(path: Path, root: Element) -> None:
 def _data(piece: Piece, names: list[str], has_copies: bool) -> dict[str, Array]:
     """The arrays at the points, from a piece whose values are the volumes and then the named fields."""
     volumes, *fields = piece.values
-    own = {"volume": volumes, "number": piece.numbers} | ({"copy": piece.copies.astype(np.uint8)} if has_copies else {})
+    own = {"volume": np.where(piece.copies == ON_CUT, 0, volumes), "number": piece.numbers} | (
+        {"copy": piece.copies} if has_copies else {}
+    )
     # VTK hides the points that an array named vtkGhostType marks.
     names = distinct_names([printable(name) for name in names], ["volume", "number", "copy", "vtkGhostType"])
     return dict(zip(names, map(_padded, fields), strict=True)) | own

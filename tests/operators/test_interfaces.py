@@ -1,0 +1,124 @@
+"""Interfaces between regions, stretched cells and axisymmetric forms."""
+
+import numpy as np
+import pytest
+from firedrake import *
+
+import nom_firedrake as nom
+from problems import stress
+
+MESHES = {
+    "intervals": lambda: UnitIntervalMesh(10),
+    "triangles": lambda: UnitSquareMesh(10, 9),
+    "quadrilaterals": lambda: UnitSquareMesh(10, 9, quadrilateral=True),
+    "tetrahedra": lambda: UnitCubeMesh(10, 4, 4),
+}
+
+
+def layered(mesh, start, stop):
+    """Uneven points, with region 11 between two planes across x, 12 elsewhere, and 13 over parts of both."""
+    cells, x = FunctionSpace(mesh, "DG", 0), SpatialCoordinate(mesh)
+    layer = Function(cells).interpolate(conditional(And(x[0] > start, x[0] < stop), 1, 0))
+    others = [Function(cells).interpolate(f) for f in (1 - layer, conditional(x[0] + x[len(x) - 1] < 0.93, 1, 0))]
+    mesh = RelabeledMesh(mesh, [layer, *others], [11, 12, 13])
+    x = mesh.coordinates.dat.data_with_halos.reshape(-1, len(x))
+    free = (x > 1e-9) & (x < 1 - 1e-9)
+    free[:, 0] &= np.minimum(abs(x[:, 0] - start), abs(x[:, 0] - stop)) > 1e-9
+    x += 0.02 * free * np.sin(91 * x + 57 * x.sum(axis=1, keepdims=True))
+    return nom.PointCloud.from_mesh(mesh)
+
+
+@pytest.mark.parametrize("space", [{}, {"radius": 0.35}, {"neighbours": 6}])
+@pytest.mark.parametrize("name", MESHES)
+def test_a_layer_one_cell_thick_has_its_true_resistance(name, space):
+    cloud = layered(MESHES[name](), 0.5, 0.6)
+    V = nom.FunctionSpace(cloud, **({"neighbours": 20} if "neighbours" in space and name == "tetrahedra" else space))
+    u, x = nom.Function(V), cloud.points[:, 0]
+    power = sum(k * inner(grad(u), grad(u)) * dx(part) for part, k in ((11, 1e-3), (12, 1))) + nom.hourglass(u, u, 2)
+    nom.solve(derivative(power, u) == 0, u, [nom.DirichletBC(V, 0, 1), nom.DirichletBC(V, 1, 2)])
+    flux = 1 / (0.9 + 0.1 / 1e-3)
+    assert u.values == pytest.approx(flux * (x + 999 * np.clip(x - 0.5, 0, 0.1)), abs=1e-10)
+    assert nom.assemble(power) == pytest.approx(flux, rel=1e-9)
+
+
+@pytest.mark.parametrize("crack", [None, "across", "along"])
+@pytest.mark.parametrize("name", list(MESHES)[1:])
+def test_the_patch_test_with_two_materials_and_a_crack_across_or_along_their_interface(name, crack):
+    cloud = layered(MESHES[name](), 0.5, 2)
+    x, n = SpatialCoordinate(cloud), FacetNormal(cloud)
+    if crack:
+        ends = [(0.2, 0.43), (0.83, 0.43)] if crack == "across" else [(0.5, 0.2), (0.5, 0.77)]
+        cloud.add_crack(ends if len(x) == 2 else [(*ends[0], 0.1), (*ends[1], 0.1), (*ends[1], 0.8), (*ends[0], 0.8)])
+    V = nom.VectorFunctionSpace(cloud)
+    u, v, along = nom.Function(V), TestFunction(V), unit_vector(0, len(x))
+    exact = min_value(x[0], 0.45 + x[0] / 10) * along  # with a Poisson ratio of 0, under a unit stress
+    F = sum(inner(stress(u, 0, mu), grad(v)) * dx(k) + nom.hourglass(u, v, 2 * mu, k) for k, mu in ((12, 0.5), (11, 5)))
+    F -= v[0] * ds(2) + (jump(v[0], n[0]) * dS if crack else 0)
+    nom.solve(F == 0, u, nom.DirichletBC(V, 0, 1))
+    assert np.abs(u.values - nom.Function(V).interpolate(exact).values).max() < 1e-9
+    assert nom.assemble(u[0].dx(0) * dx(11)) == pytest.approx(0.05)
+    assert nom.assemble(1 * dx(11, domain=cloud)) == pytest.approx(0.5, abs=1e-13)
+
+
+def error_over_p1s(mesh, residual, exact, where, penalty):
+    """The L2 error on a cloud over that of P1 elements; and the same for the largest error at a point."""
+    cloud, results = nom.PointCloud.from_mesh(mesh), []
+    P1, V = FunctionSpace(mesh, "CG", 1), nom.FunctionSpace(cloud)
+    p, u = Function(P1), nom.Function(V)
+    solve(residual(p, TestFunction(P1), mesh) == 0, p, bcs=DirichletBC(P1, exact(mesh), where))
+    F = residual(u, TestFunction(V), cloud) + nom.hourglass(u, TestFunction(V), penalty(cloud))
+    nom.solve(F == 0, u, nom.DirichletBC(V, exact(cloud), where))
+    fine, nodal = Function(FunctionSpace(mesh, "CG", 3)).interpolate(exact(mesh)), Function(P1).interpolate(exact(mesh))
+    results = [(errornorm(fine, w), np.abs(w.dat.data_ro - nodal.dat.data_ro).max()) for w in (u.to_firedrake(), p)]
+    print("RATIO", np.divide(*results))
+    return np.divide(*results)
+
+
+@pytest.mark.parametrize("quadrilateral", [False, True])
+@pytest.mark.parametrize("aspect", [1, 3, 6, 10, 100, 1000])
+def test_a_fin_on_stretched_cells_is_about_as_accurate_as_with_elements(aspect, quadrilateral):
+    thickness = 0.2 / aspect
+
+    def exact(domain):
+        x, y = SpatialCoordinate(domain)
+        return cosh(3 * (1 - x)) * cos(3 * (y - Constant(thickness / 2))) / cosh(3)
+
+    def residual(u, v, domain):
+        return inner(grad(u), grad(v)) * dx + Constant(3 * tan(1.5 * thickness)) * u * v * ds((3, 4))
+
+    mesh = RectangleMesh(20, 4, 1, thickness, quadrilateral=quadrilateral)
+    assert error_over_p1s(mesh, residual, exact, 1, lambda cloud: 2)[0] < 2
+
+
+@pytest.mark.parametrize("quadrilateral", [False, True])
+def test_axisymmetric_heat_flow_is_about_as_accurate_as_with_elements(quadrilateral):
+    def exact(domain):
+        r, z = SpatialCoordinate(domain)
+        return cos(2 * r) * exp(z)
+
+    def residual(u, v, domain):
+        r, known = SpatialCoordinate(domain)[0], exact(domain)
+        return (r * inner(grad(u), grad(v)) + div(r * grad(known)) * v) * dx - 2 * r * known.dx(1) * v / 2 * ds(4)
+
+    mesh = UnitSquareMesh(20, 20, quadrilateral=quadrilateral)
+    ratios = error_over_p1s(mesh, residual, exact, (2, 3), lambda cloud: 2 * SpatialCoordinate(cloud)[0])
+    assert ratios[0] < 2 and ratios[1] < 3
+
+
+@pytest.mark.parametrize("inner_radius", [0, 0.3])
+@pytest.mark.parametrize("radial", [0, 1])
+def test_a_cylinder_in_tension_is_exact_on_the_axis_too(radial, inner_radius):
+    mesh = UnitSquareMesh(9, 8)
+    x = mesh.coordinates.dat.data
+    x += 0.03 * ((x > 1e-9) & (x < 1 - 1e-9)) * np.sin(91 * x + 57 * x[:, ::-1])
+    x[:, radial] += inner_radius
+    cloud, axial = nom.PointCloud.from_mesh(mesh), 1 - radial
+    V, r = nom.VectorFunctionSpace(cloud), SpatialCoordinate(cloud)[radial]
+    u = nom.Function(V)
+    hoop = conditional(r > 1e-12, u[radial] / r, u[radial].dx(radial))
+    density = inner(sym(grad(u)), sym(grad(u))) + hoop**2 + 0.75 * (div(u) + hoop) ** 2  # E = 2.6 and nu = 0.3
+    energy = 2 * pi * (density * r * dx - 2.6 * u[axial] * r * ds(2 * axial + 2) + nom.hourglass(u, u, r))
+    exact = np.where(np.arange(2) == radial, -0.3, 1)
+    bcs = [nom.DirichletBC(V.sub(radial), -0.3 * r, 2 * radial + 1), nom.DirichletBC(V.sub(axial), 0, 2 * axial + 1)]
+    nom.solve(derivative(energy, u) == 0, u, bcs)
+    assert u.values == pytest.approx(cloud.points * exact, abs=1e-10)
