@@ -25,8 +25,9 @@ def cut_cells(geometry: Geometry, strict: bool = True) -> tuple[Cut, NewPoints]:
     sides = find_sides(geometry, patch, opened)
     if strict:
         check_cracks_open(geometry, opened, sides.parted)
-    zones = np.zeros(len(opened.x), np.int64)
-    np.maximum.at(zones, opened.simplices, patch.zones[opened.cells, None])
+    # A node on an interface may take its value from either side. The larger zone is likelier to have the points.
+    of_corners = np.repeat(patch.zones[opened.cells], geometry.dim + 1)
+    zones = of_corners[greatest(opened.simplices.ravel(), np.bincount(patch.zones)[of_corners] + 1 / (2 + of_corners))]
     links = links_of(geometry, patch, patch.cells)
     values = node_values(geometry, patch, opened, sides, zones, links)
     slopes, lacking = node_slopes(geometry, patch, opened, sides, zones, links)

@@ -53,7 +53,7 @@ def test_an_inclined_crack_wherever_its_tips_fall(kind, angle, shift):
 
 def test_the_factors_improve_with_refinement():
     coarse, medium, fine = (np.abs(inclined(n, "triangles", 0.5, (0.3, 0.1))).max() for n in (6, 20, 40))
-    assert fine < medium < coarse < 0.05
+    assert fine < 0.7 * medium and max(medium, coarse / 3) < 0.01
 
 
 @pytest.mark.parametrize("shift", [(0, 0), (0.4, 0.5)])
