@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import connected_components
 
 from nom_firedrake.bodies.checks import bounding_box
 from nom_firedrake.cracks.opening import Opened
-from nom_firedrake.cracks.sheets import sheets_of, touched_cells
+from nom_firedrake.cracks.sheets import sheets_of, touched_cells, touches_cells
 from nom_firedrake.geometry.cracks import crack_tolerance, crack_walls
 from nom_firedrake.geometry.geometry import ASKEW, Geometry
 from nom_firedrake.runtime.parallel import Array, anywhere
@@ -19,14 +19,15 @@ def check_new_crack(geometry: Geometry, vertices: Array) -> None:
     """Refuse a crack that parts no neighbours, unless it may be a small part of a larger one. Collective."""
     if geometry.cells is None:
         cuts = _has_particles_on_both_sides(geometry, vertices)
+    elif geometry.dim == 3 or (geometry.dim == 2 and geometry.cracks):
+        cuts = touches_cells(geometry, vertices)
     else:
         touched = np.concatenate([touched_cells(geometry, sheet) for sheet in sheets_of(geometry, vertices)])
         cells, (a, b) = geometry.cells[touched], np.triu_indices(geometry.cells.shape[1], 1)
         x = geometry.x[cells] + geometry.layout.gather(geometry.inward)[cells]
         starts, steps = (array.reshape(-1, geometry.dim) for array in (x[:, a], geometry.wrap(x[:, b] - x[:, a])))
         cuts = crossings(crack_walls(geometry, [vertices]), starts, steps, geometry.period).any()
-        may_be_part = geometry.dim == 3 or (geometry.dim == 2 and bool(geometry.cracks))
-        cuts = anywhere(geometry.comm, cuts or (may_be_part and len(cells)))
+        cuts = anywhere(geometry.comm, cuts)
     if not cuts:
         raise _cuts_nothing(geometry, vertices)
 

@@ -16,6 +16,7 @@ from nom_firedrake.search.neighbours import cut_by_cracks
 #: Takes pairs of a request and a point, and says which may be used.
 Allowed = Callable[[Array, Array], Array]
 
+_FAR = 6  # cells
 _GAIN = 4.3  # weights whose magnitudes sum to more than this make the search go on
 
 
@@ -47,30 +48,36 @@ class Extrapolation:
             total = total + csr_array((np.concatenate([weights, -weights]), places), shape=shape)
         return total
 
-    def along_boundary(self, requests: Array, normals: Array, links: csr_array) -> None:
+    def along_boundary(self, normals: Array, links: csr_array) -> None:
         """Search the boundary, for steps within it. `normals` has for each the sum of n n^T over its facets.
 
         A test function that vanishes at the points of a side of the body must vanish between them too. So the points
         of the facets' own planes come first, and then any on the boundary, however far round.
         """
-        projections = np.zeros((len(self._origins), *normals.shape[1:]))
-        projections[requests] = normals
+        requests = np.arange(len(normals))
 
         def in_plane(request: Array, point: Array) -> Array:
             r = self._bonds(request, point)
-            off = np.einsum("ka,kab,kb->k", r, projections[request], r)
+            off = np.einsum("ka,kab,kb->k", r, normals[request], r)
             return (off < 1e-10 * np.einsum("ka,ka->k", r, r)) & self._in_zone(request, point)
 
         self._search(requests, links, 2, in_plane)
         self._search(requests[self._gain[requests] > 4 * _GAIN], links, 2, self._in_zone)
         self._search(requests[self._gain[requests] > 4 * _GAIN], links, None, None)
 
-    def within_body(self, links: csr_array) -> None:
-        """Search the body for the requests that have no weights yet: in their own zones, if those have the points."""
-        self._search(
-            np.flatnonzero(~self.exact), links, LAYERS, lambda *pairs: self._in_zone(*pairs) & self._seen(*pairs)
-        )
-        self._search(np.flatnonzero(~self.exact), links, LAYERS, self._seen)
+    def within_body(self, links: csr_array, cells: csr_array) -> None:
+        """Search the body for each request: in its own zone, if that has the points.
+
+        In a narrow wedge a point may see none that shares a cell with it, so the last search follows all `cells`.
+        """
+
+        def own(request: Array, point: Array) -> Array:
+            seen = links[self._origins[request], point] > 0 if len(point) else np.zeros(0, bool)
+            seen[~seen] = self._seen(request[~seen], point[~seen])
+            return seen & self._in_zone(request, point)
+
+        for way, steps, allowed in ((links, LAYERS, own), (links, LAYERS, self._seen), (cells, _FAR, self._seen)):
+            self._search(np.flatnonzero(~self.exact), way, steps, allowed)
 
     def _bonds(self, request: Array, point: Array) -> Array:
         return self._geometry.wrap(self._patch.x[point] - self._patch.x[self._origins[request]])
@@ -90,9 +97,9 @@ class Extrapolation:
         """Follow the links from the origins, for at most so many steps, until the weights are small."""
         reached = incidence(self._origins[requests, None], links.shape[0])
         for step in count(1):
-            before, reached = np.diff(reached.indptr), (reached @ links).sign()
             if not len(requests):
                 return
+            before, reached = np.diff(reached.indptr), reached @ links
             row, point = reached.nonzero()
             keep = point != self._origins[requests[row]]
             if allowed is not None:
@@ -107,7 +114,7 @@ class Extrapolation:
         weighted = r / np.einsum("ka,ka->k", r, r)[:, None]
         add = csr_array((np.ones(len(row)), (row, np.arange(len(row)))), shape=(len(requests), len(row)))
         shape = (add @ (weighted[:, :, None] * r[:, None, :]).reshape(-1, dim * dim)).reshape(-1, dim, dim)
-        inverse, weights, miss = np.linalg.pinv(shape, rcond=1e-11, hermitian=True), np.zeros(len(row)), steps
+        inverse, weights, miss = _inverse(shape), np.zeros(len(row)), steps
         for _ in range(2):  # the second pass wins back the digits that the normal equations lose
             weights += np.einsum("ka,ka->k", weighted, np.einsum("kab,kb->ka", inverse, miss)[row])
             miss = steps - add @ (weights[:, None] * r)
@@ -118,17 +125,34 @@ class Extrapolation:
         self._found.append((requests[row], point, weights))
 
 
+def _inverse(shapes: Array) -> Array:
+    """The inverse of each symmetric matrix, or for one that is nearly singular the slower pseudo-inverse."""
+    regular = np.linalg.det(shapes) > 1e-6 * np.einsum("kaa->k", shapes) ** shapes.shape[1]
+    inverses = np.empty_like(shapes)
+    inverses[regular] = np.linalg.inv(shapes[regular])
+    inverses[~regular] = np.linalg.pinv(shapes[~regular], rcond=1e-11, hermitian=True)
+    return inverses
+
+
 def sees(geometry: Geometry, patch: Patch, a: Array, b: Array) -> Array:
     """Whether no crack lies between each pair of a patch's points."""
     x = patch.x + patch.inward
     return ~cut_by_cracks(geometry, x[a], geometry.wrap(x[b] - x[a]))
 
 
-def links_of(geometry: Geometry, patch: Patch, elements: Array) -> csr_array:
-    """Joins each point to itself, and to those that it shares a cell or facet with and can see."""
-    size = len(patch.x)
-    touching = incidence(elements, size)
-    a, b = sparse.triu(touching.T @ touching, 1).nonzero()
-    keep = sees(geometry, patch, a, b)
-    links = csr_array((np.ones(keep.sum()), (a[keep], b[keep])), shape=(size, size))
-    return (links + links.T + sparse.eye_array(size)).tocsr()
+def sharing(patch: Patch, elements: Array) -> csr_array:
+    """Joins each point to itself, and to those that it shares a cell or facet with."""
+    touching = incidence(elements, len(patch.x))
+    return (touching.T @ touching + sparse.eye_array(len(patch.x))).tocsr()
+
+
+def visible(geometry: Geometry, patch: Patch, links: csr_array) -> csr_array:
+    """The links that no crack cuts."""
+    beside = np.zeros(len(patch.x), bool)
+    beside[patch.cells[: len(patch.centres)]] = True
+    a, b = links.nonzero()
+    a, b = (ends[(a < b) & beside[a] & beside[b]] for ends in (a, b))
+    cut = csr_array((~sees(geometry, patch, a, b) * 1.0, (a, b)), shape=links.shape)
+    links = links.sign() - cut - cut.T
+    links.eliminate_zeros()
+    return links

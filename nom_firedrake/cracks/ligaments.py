@@ -3,6 +3,7 @@
 Such a strip could have no strain across its thickness. It gets a second row, by splitting edges of its cells.
 """
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -18,12 +19,21 @@ from nom_firedrake.runtime.parallel import Array
 def cut_body(geometry: Geometry) -> Geometry:
     """The body, cut along its cracks. It is a new one if it needed more points. Collective."""
     cut, wanted = cut_cells(geometry)
-    for _ in range(geometry.dim + 1):
-        if not len(wanted.ends):
+    for _ in range(2 * geometry.dim):
+        assert geometry.cells is not None
+        if wanted.needed and geometry.cells.shape[1] > geometry.dim + 1:  # boxes first become simplices, and gain edges
+            wanted = NewPoints(wanted.ends[:0], wanted.x[:0], True)
+        elif not len(wanted.ends):
             break
         cracks, geometry = geometry.cracks, Geometry(geometry.comm, _with_points(geometry, wanted))
         geometry.cracks = cracks
         cut, wanted = cut_cells(geometry)
+    if wanted.needed and geometry.comm.rank == 0:
+        warnings.warn(
+            "The cracks leave a piece of the body with too few points to have a gradient, so results there are not "
+            "accurate. Use finer points where cracks meet each other or the boundary at a sharp angle.",
+            stacklevel=2,
+        )
     geometry.take_cut(cut)
     return geometry
 
@@ -66,10 +76,10 @@ def _with_points(geometry: Geometry, new: NewPoints) -> Body:
 
 def _split_edges(elements: Array, ends: Array, numbers: Array) -> tuple[Array, Array]:
     """Simplices with a new point in each listed edge, and the row that each comes from. Earlier edges go first."""
-    size, origins = numbers.max() + 1, np.arange(len(elements))
+    size, origins = numbers.max(initial=0) + 1, np.arange(len(elements))
     keys = ends.min(axis=1) * size + ends.max(axis=1)
     order, (a, b) = np.argsort(keys), np.triu_indices(elements.shape[1], 1)
-    while len(a):
+    while len(a) and len(keys):
         pairs = np.minimum(elements[:, a], elements[:, b]) * size + np.maximum(elements[:, a], elements[:, b])
         edge = order[np.searchsorted(keys, pairs, sorter=order) % len(keys)]
         edge = np.where(keys[edge] == pairs, edge, len(keys)).min(axis=1)

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
+from nom_firedrake.cracks.gradients import Gradients
 from nom_firedrake.cracks.opening import Opened
 from nom_firedrake.cracks.patch import Patch
 from nom_firedrake.cracks.sides import Sides, greatest
@@ -13,29 +13,36 @@ from nom_firedrake.runtime.parallel import Array
 
 
 class NewPoints(NamedTuple):
-    """Points that a side needs: each on an edge, from the point that needs it to one beyond the crack."""
+    """Points that a side needs: each on an edge, from the point that needs it to one beyond the crack.
+
+    Attributes:
+        needed: whether any is, even if there is no such edge.
+    """
 
     ends: Array
     x: Array
+    needed: bool
 
 
-def find_new_points(
-    geometry: Geometry, patch: Patch, opened: Opened, sides: Sides, links: csr_array, lacking: Array
-) -> NewPoints:
+def find_new_points(geometry: Geometry, patch: Patch, opened: Opened, sides: Sides, gradients: Gradients) -> NewPoints:
     """For each point that lacks neighbours, one just short of the crack and far from the line of those that it has."""
+    lacking = gradients.lacking
     shares, natural = sides.shares.tocoo(), opened.natural
-    on_edge = (np.diff(natural.indptr) == 2) & np.isin(np.arange(len(opened.x)), opened.faces)
+    on_edge = (np.diff(natural.indptr) <= 2) & np.isin(np.arange(len(opened.x)), opened.faces) & ~sides.real
     keep = np.flatnonzero(on_edge[shares.row] & np.isin(shares.col, lacking))
     node, point = shares.row[keep], shares.col[keep]
-    ends = natural.indices[natural.indptr[node, None] + np.arange(2)]
-    keep = (ends == point[:, None]).any(axis=1)
+    first, last = natural.indices[natural.indptr[node]], natural.indices[natural.indptr[node + 1] - 1]
+    other = np.where(first == point, last, first)
+    # The node lies within an edge from the point, or is the copy of the point at that edge's end.
+    keep = ((first == point) | (last == point) | (first == last)) & (other != point)
+    keep[keep] = gradients.cells[point[keep], other[keep]] > 0 if keep.any() else False
     step, point = geometry.wrap(opened.x[node] - patch.x[point])[keep], point[keep]
-    ends = np.column_stack([point, ends[keep].sum(axis=1) - point])
+    ends = np.column_stack([point, other[keep]])
 
-    row, neighbour = links[point].nonzero()
+    row, neighbour = gradients.links[point].nonzero()
     r, shape = geometry.wrap(patch.x[neighbour] - patch.x[point[row]]), np.zeros((len(point), *step.shape[1:] * 2))
     np.add.at(shape, row, r[:, :, None] * r[:, None, :])
     along = np.einsum("kab,kb->ka", shape @ np.linalg.pinv(shape, rcond=1e-11, hermitian=True), step)
     best = greatest(point, np.linalg.norm(step - along, axis=1) / np.linalg.norm(step, axis=1) ** 0.5)
     best = best[np.sort(np.unique(np.sort(ends[best], axis=1), axis=0, return_index=True)[1])]  # one to an edge
-    return NewPoints(patch.numbers[ends[best]], patch.x[point[best]] + 0.9 * step[best])
+    return NewPoints(patch.numbers[ends[best]], patch.x[point[best]] + 0.9 * step[best], bool(len(lacking)))

@@ -1,6 +1,7 @@
 """From the touched cells to simplices that follow the cracks, with a node of its own for each side."""
 
 from dataclasses import dataclass
+from math import factorial
 
 import numpy as np
 from scipy import sparse
@@ -26,6 +27,7 @@ class Opened:
         places: a number that the copies of a node share. For a point of the patch it is the point's.
         natural: ``(nodes, points)`` the weights that would give a node its value if there were no crack.
         simplices, cells, volumes: the nodes of each, its cell in the patch, and its volume.
+        cell_sizes: the spacing of a regular grid of cells like each touched one.
         pieces: a number that the simplices of one cell share if no crack parts them within it.
         faces, cracks: ``(k, 2, d)`` the nodes of a face on a crack's '+' and '-' side, and the crack's id.
         facets, parents: the nodes of each face on the boundary, and the points of the facet that it is a part of.
@@ -38,6 +40,7 @@ class Opened:
     simplices: Array
     cells: Array
     volumes: Array
+    cell_sizes: Array
     pieces: Array
     faces: Array
     cracks: Array
@@ -89,13 +92,16 @@ def open_cracks(geometry: Geometry, patch: Patch) -> Opened:
     facets = simplices[outer[:, None], table[outer_side]]
     parents = _padded(incidence(facets, len(x)) @ natural, patch.facets.shape[1])
     on_boundary = same_facets(parents, patch.facets)
+    volumes = _cells.corner_volumes(x, period, simplices).sum(axis=1)
+    in_a_box = factorial(dim) if patch.cells.shape[1] == dim + 1 else 1
     return Opened(
         x,
         places,
         natural,
         simplices,
         cells,
-        _cells.corner_volumes(x, period, simplices).sum(axis=1),
+        volumes,
+        np.abs(in_a_box * np.bincount(cells, volumes)) ** (1 / dim),
         _components(near[inside], far[inside], len(simplices)),
         np.stack([nodes[corners[plus]], nodes[matched[plus]]], axis=1),
         mark[plus],

@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from nom_firedrake.geometry import _cells
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.search._search import BoxTree
@@ -38,10 +39,8 @@ def touched_cells(geometry: Geometry, sheet: Sheet) -> Array:
     """The local cells that a sheet touches or comes very near, and perhaps some that only its plane does."""
     assert geometry.cells is not None
     if geometry not in _trees:
-        corners = geometry.corners(geometry.cells)
-        lo, hi = np.minimum.reduce(list(corners.swapaxes(0, 1))), np.maximum.reduce(list(corners.swapaxes(0, 1)))
-        margin = _NEAR * (hi - lo)
-        _trees[geometry] = BoxTree(lo - margin, hi + margin, np.zeros(geometry.dim))
+        boxes = _cells.boxes(geometry.x, geometry.period, geometry.cells, _NEAR)
+        _trees[geometry] = BoxTree(*boxes, np.zeros(geometry.dim))
     cells = _trees[geometry].overlaps(sheet.outline.min(axis=0)[None], sheet.outline.max(axis=0)[None])[1]
     levels = (geometry.corners(geometry.cells[cells]) - sheet.outline[0]) @ sheet.normal
     lo, hi = levels.min(axis=1), levels.max(axis=1)

@@ -33,19 +33,26 @@ class Sides:
 def find_sides(geometry: Geometry, patch: Patch, opened: Opened) -> Sides:
     """A node keeps the points of its cell that it can see, or else takes the nearest one that it is joined to."""
     count, simplices, places = len(opened.x), opened.simplices, opened.places
-    seen_from, copied = patch.x + patch.inward, np.bincount(places)[places] > 1
+    copied = np.bincount(places)[places] > 1
     corners = opened.x[simplices]
     to_centre = geometry.wrap(corners - corners[:, :1])
     to_centre = (to_centre.mean(axis=1, keepdims=True) - to_centre).reshape(-1, geometry.dim)
     nodes, sizes = simplices.ravel(), np.repeat(np.abs(opened.volumes), simplices.shape[1])
 
     def hidden(points: Array, x: Array) -> Array:
-        return cut_by_cracks(geometry, seen_from[points], geometry.wrap(x - seen_from[points]))
+        seen_from = patch.x[points] + patch.inward[points]
+        return cut_by_cracks(geometry, seen_from, geometry.wrap(x - seen_from))
 
     at_point = np.flatnonzero(copied[nodes] & (places[nodes] < len(patch.x)))
     visible = ~hidden(places[nodes[at_point]], opened.x[nodes[at_point]] + to_centre[at_point])
+    chosen = greatest(places, np.bincount(nodes[at_point], sizes[at_point] * visible, count))
+    # A point at a sharp kink must not go to the narrow side, where it would have few neighbours or none.
+    angles = np.bincount(nodes[at_point], _solid_angles(geometry, opened, at_point), count)
+    widest, largest = greatest(places, angles), greatest(nodes, sizes)
+    moved = widest[angles[chosen] < 0.43 * angles[widest]]
+    _step_towards(geometry, patch, places[moved], to_centre[largest[moved]])
     real = np.zeros(count, bool)
-    real[greatest(places, np.bincount(nodes[at_point], sizes[at_point] * visible, count))] = True
+    real[np.where(np.isin(widest, moved), widest, chosen)] = True
     real &= places < len(patch.x)
 
     # A point must be in every piece of a cell that the node is in, since a crack may part only some of them.
@@ -54,7 +61,7 @@ def find_sides(geometry: Geometry, patch: Patch, opened: Opened) -> Sides:
     natural = opened.natural.tocoo()
     node, point = natural.row, natural.col
     own = (in_piece @ (in_piece.T @ of_point).tocsr())[node, point] == in_piece.sum(axis=1)[node]
-    x = opened.x + 1e-2 * copied[:, None] * to_centre[greatest(nodes, sizes)]
+    x = opened.x + 1e-2 * copied[:, None] * to_centre[largest]
     on_front = ~copied & np.isin(np.arange(count), opened.faces)
     doubtful = np.flatnonzero(own & ~(real | on_front)[node])
     own[doubtful] = ~hidden(point[doubtful], x[node[doubtful]])
@@ -65,6 +72,25 @@ def find_sides(geometry: Geometry, patch: Patch, opened: Opened) -> Sides:
     shares = shares + csr_array((np.ones(len(orphans)), (orphans, nearest)), shape=natural.shape)
     shares = (sparse.diags_array(1 / shares.sum(axis=1)) @ shares).tocsr()
     return Sides(real, shares, np.bincount(node[~own], minlength=count) > 0)
+
+
+def _solid_angles(geometry: Geometry, opened: Opened, corners: Array) -> Array:
+    """Half the plane or solid angle at some corners of the simplices, which are given as flat indices."""
+    dim = geometry.dim
+    simplex, corner = np.divmod(corners, dim + 1)
+    x = opened.x[opened.simplices[simplex[:, None], (corner[:, None] + np.arange(dim + 1)) % (dim + 1)]]
+    edges = geometry.wrap(x[:, 1:] - x[:, :1])
+    edges /= np.linalg.norm(edges, axis=2, keepdims=True)
+    cosines = np.triu(edges @ edges.transpose(0, 2, 1), 1).sum(axis=(1, 2))
+    return np.arctan2(np.abs(np.linalg.det(edges)), 1 + cosines)
+
+
+def _step_towards(geometry: Geometry, patch: Patch, points: Array, places: Array) -> None:
+    """Make some of the patch's points look at their neighbours from a tiny way towards the given places."""
+    patch.inward[points] = 1e-3 * places
+    local = patch.numbers[points] - geometry.layout.start
+    mine = (local >= 0) & (local < geometry.layout.owned)
+    geometry.inward[local[mine]] = patch.inward[points[mine]]
 
 
 def greatest(groups: Array, values: Array) -> Array:

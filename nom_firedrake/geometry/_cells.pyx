@@ -11,6 +11,7 @@ from nom_firedrake.bodies.points cimport Points, array_of, points_of
 cdef extern from "geometry/cells.hpp" nogil:
     void c_corner_volumes "nom::corner_volumes"(Points, const int*, int64_t, int, double*)
     void c_corner_moments "nom::corner_moments"(Points, const int*, int64_t, int, double*)
+    void c_boxes "nom::cell_boxes"(Points, const int*, int64_t, int, double, double*, double*)
     int c_match_faces "nom::match_faces"(const int*, int64_t, int, const int*, int, int, int, int*) except +
     void c_orient "nom::orient"(const int*, int64_t, int, const double*, int8_t*) except +
     void c_neighbours "nom::cell_neighbours"(const int*, int64_t, int, int, int, int64_t*, vector[int]&) except +
@@ -25,6 +26,15 @@ def corner_volumes(x, period, const int[:, ::1] cells):
     with nogil:
         c_corner_volumes(points, &cells[0, 0], cells.shape[0], cells.shape[1], &volumes[0, 0])
     return np.asarray(volumes)
+
+
+def boxes(x, period, const int[:, ::1] cells, double margin):
+    """The least and greatest corners of each cell's box, grown by a share of its size."""
+    cdef Points points = points_of(x, period)
+    cdef double[:, :, ::1] result = np.empty((2, cells.shape[0], points.dim))
+    with nogil:
+        c_boxes(points, &cells[0, 0], cells.shape[0], cells.shape[1], margin, &result[0, 0, 0], &result[1, 0, 0])
+    return tuple(np.asarray(result))
 
 
 def corner_moments(x, period, const int[:, ::1] cells):

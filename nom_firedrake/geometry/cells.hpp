@@ -60,6 +60,20 @@ inline void corner_volumes(Points points, const int* cells, int64_t m, int width
     for (int64_t c = 0; c < m; ++c) integrate(points, cells + c * width, width, volumes + c * width, nullptr);
 }
 
+// lo, hi (m, dim): each cell's box, in one piece across a periodic seam, and grown by a share of its size.
+inline void cell_boxes(Points points, const int* cells, int64_t m, int width, double margin, double* lo, double* hi) {
+    for (int64_t c = 0; c < m; ++c)
+        for (int a = 0; a < points.dim; ++a) {
+            const int* cell = cells + c * width;
+            double least = 0, most = 0, origin = points.x[(int64_t)cell[0] * points.dim + a];
+            for (int k = 1; k < width; ++k) {
+                const double r = points.along(cell[0], cell[k], a);
+                least = std::min(least, r), most = std::max(most, r);
+            }
+            *lo++ = origin + least - margin * (most - least), *hi++ = origin + most + margin * (most - least);
+        }
+}
+
 // moments (m, width, width, dim): the integral of phi_a grad phi_b over each cell.
 inline void corner_moments(Points points, const int* cells, int64_t m, int width, double* moments) {
     double volume[8], moment[8][8][3];

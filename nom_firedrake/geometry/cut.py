@@ -18,6 +18,7 @@ class Cut:
         x: ``(nodes, d)`` coordinates.
         values: ``(nodes, points)`` weights that give a node's value, exactly for a field that is linear on its side.
         slopes: for each axis, such weights for the derivative at the nodes on cracks.
+        neighbours: ``(points, points)`` marks the points that give the gradient at each point beside a crack.
         shares: ``(nodes, points)`` how the volume round a node is shared among the points on its side.
         points: for each node, the point on its side that has the greatest share.
         real: which nodes are points.
@@ -32,6 +33,7 @@ class Cut:
     x: Array
     values: csr_array
     slopes: list[csr_array]
+    neighbours: csr_array
     shares: csr_array
     points: Array
     real: Array

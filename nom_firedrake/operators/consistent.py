@@ -53,7 +53,7 @@ def corrected_gradient(given: Support, order: int, has_cell_neighbours: bool, zo
     target, covered = cell_gradient(geometry, graph, zones >= 0)
     if order == 1:
         # Across thin cells the fit mistakes curvature along them for a slope.
-        stretched = covered & stretched_points(geometry, graph)
+        stretched = covered & stretched_points(geometry, graph if has_cell_neighbours else cell_neighbours(geometry))
         entries = graph.entries(np.flatnonzero(stretched))
         weights[entries] = target[entries]
         covered &= ~stretched

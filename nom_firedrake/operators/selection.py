@@ -31,10 +31,9 @@ def cell_neighbours(geometry: Geometry) -> Graph:
     return Graph(np.append(0, np.cumsum(np.add.reduceat(keep, graph.indptr[:-1], dtype=np.int64))), graph.indices[keep])
 
 
-def stretched_points(geometry: Geometry, graph: Graph) -> Array:
-    """Which owned points have cells that are much longer than wide. Collective."""
-    ring = Support(geometry, cell_neighbours(geometry), 0)
-    return ring.fit(1).check(np.arange(len(ring.graph), dtype=np.int32))[0] < _THIN
+def stretched_points(geometry: Geometry, ring: Graph) -> Array:
+    """Which owned points have cell neighbours that lie much further off in one direction than in another."""
+    return Support(geometry, ring, 0).fit(1).check(np.arange(len(ring), dtype=np.int32))[0] < _THIN
 
 
 def within_zones(support: Support) -> Array | None:
@@ -109,19 +108,17 @@ def least_quality(order: int) -> float:
 
 def by_default(geometry: Geometry, order: int) -> Graph:
     """The cell neighbours, and beyond order 1 the nearest points: more, or in another shape, where the fit is poor."""
-    if geometry.cells is not None and order == 1 and not geometry.cracks:
-        return cell_neighbours(geometry)
+    ring = None if geometry.cells is None else cell_neighbours(geometry)
+    if ring is not None and order == 1:
+        return _filled_out(geometry, ring) if geometry.cracks else ring
     dim, owned = geometry.dim, geometry.layout.owned
     count, most = default_count(dim, order), geometry.layout.total - 1
     neighbourhood = Neighbourhood(geometry)
     metrics = None if geometry.cells is None or dim == 1 else _cell_metrics(geometry)
     todo, graph = np.arange(owned, dtype=np.int32), None
-    for attempt in range(_ROUNDS):
-        if attempt == 0 and geometry.cells is not None and order == 1:
-            graph = cell_neighbours(geometry)
-        else:
-            table = neighbourhood.nearest(todo, min(count, most), None if metrics is None else metrics[todo])
-            graph = Graph.from_table(table) if graph is None else _with_rows(graph, todo, table)
+    for _ in range(_ROUNDS):
+        table = neighbourhood.nearest(todo, min(count, most), None if metrics is None else metrics[todo])
+        graph = Graph.from_table(table) if graph is None else _with_rows(graph, todo, table)
         support = Support(geometry, graph, 2)
         flatness, quality, *_ = support.fit(order).check(todo)
         flat = flatness < (_FLAT if geometry.cells is None else 1e-5)
@@ -139,7 +136,20 @@ def by_default(geometry: Geometry, order: int) -> Graph:
         count += max(1, count // 5)
     assert graph is not None
     # The nearest points of an irregular cloud can all lie to one side, which makes collocation unstable.
-    return graph if geometry.cells is None else graph.joined(cell_neighbours(geometry))
+    return graph if ring is None else graph.joined(ring)
+
+
+def _filled_out(geometry: Geometry, ring: Graph) -> Graph:
+    """The cell neighbours; and for a point that cracks leave with too few, those that give the cut its gradient."""
+    cut, layout = geometry.cut, geometry.layout
+    if cut is None:
+        return ring
+    rows = np.unique(cut.points[layout.owner(cut.points) == geometry.comm.rank] - layout.start).astype(np.int32)
+    poor = rows[Support(geometry, ring, 2).fit(1).check(rows)[0] < 1e-3]
+    if not anywhere(geometry.comm, len(poor)):
+        return ring
+    row, numbers = cut.neighbours[poor + layout.start].nonzero()
+    return ring.joined(Graph.from_pairs(poor[row], geometry.localise(numbers.astype(np.int64)), len(ring)))
 
 
 def _with_rows(graph: Graph, rows: Array, table: Array) -> Graph:

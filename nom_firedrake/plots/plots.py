@@ -99,7 +99,8 @@ def plot_deformed(
         x = scene.points + scene.moves
         drawing.draw_outline(axes, scene)
         drawing.draw_field(axes, scene, x, label, cmap, (vmin, vmax))
-        drawing.draw_cracks(axes, scene.cracks, "0.6")
+        if geometry.cut is None:  # or else they show open
+            drawing.draw_cracks(axes, scene.cracks, "0.6")
         drawing.finish(axes, f"Deformed by {scale:g} \N{MULTIPLICATION SIGN} {u.name()}", x)
 
     return _picture(cloud, axes, path, draw)

@@ -2,12 +2,13 @@
 
 import sys
 
+import meshio
 import numpy as np
 import pytest
 from firedrake import *
 
 import nom_firedrake as nom
-from clouds import grid, jittered, particles, side
+from clouds import grid, jittered, layered, particles, side
 from problems import diffusion, elasticity, paper_solution, stress, supported_plate
 
 
@@ -106,6 +107,36 @@ def fracture():
         yield ts_type, whole(u)
 
 
+def cracks():
+    chains = [[(-0.1, 0.37), (0.46, 0.52), (0.8, 0.3)], [(0.3, 0.8), (0.71, 0.1)], [(0.1, 0.97), (0.9, 0.97)]]
+    sheet = [(0.33, -1, -1), (0.53, 1, -1), (0.61, 1, 0.6), (0.41, -1, 0.6)]
+    for name, (cloud, given) in {
+        "boxes": (layered(UnitSquareMesh(10, 12, quadrilateral=True), 0.5, 0.6, moved=False), chains[:2]),
+        "strip": (layered(UnitSquareMesh(10, 12, quadrilateral=True), 0.5, 0.6, moved=False), chains),
+        "few points": (jittered(5), chains[:1]),
+        "hexahedra": (nom.PointCloud.from_mesh(UnitCubeMesh(4, 4, 4, hexahedral=True)), [sheet]),
+    }.items():
+        for vertices in given:
+            cloud.add_crack(vertices)
+        V, x, n = nom.VectorFunctionSpace(cloud), SpatialCoordinate(cloud), FacetNormal(cloud)
+        u, v = nom.Function(V, "u"), TestFunction(V)
+        F = inner(stress(u, 1, 1), grad(v)) * dx + nom.hourglass(u, v, 2) + (dot(u, v) - x[1] * v[0]) * ds
+        F += (jump(v, n) + dot(jump(u), jump(v))) * dS(1) + avg(div(u)) * jump(v, n) / 9 * dS
+        nom.solve(F == 0, u)
+        yield f"{name} cracked", whole(u)
+        yield f"{name} cracked at", u.at(grid(7, len(x)) * 0.97 + 0.013)
+        yield f"{name} cracked damage", whole(nom.damage(V, cracks=True))
+        nom.write(f"{name}.vtu", u)
+        written = meshio.read(f"{name}.vtu")
+        yield f"{name} cracked file", [len(written.points), np.abs(written.point_data["u"]).sum()]
+        nom.save_checkpoint("cracked.h5", u)
+        yield f"{name} cracked checkpoint", nom.norm(nom.load_checkpoint("cracked.h5").functions["u"], "H1")
+    cloud = jittered(17)
+    crack = cloud.add_crack([(0, 0.52), (0.5, 0.5)])
+    u = elasticity(cloud, SpatialCoordinate(cloud))
+    yield "factors", nom.stress_intensity(u, crack, 2.6, 0.3, "strain")
+
+
 def errors():
     """Each is one rank's to notice, and all ranks' to raise."""
     x = grid(10, 2)
@@ -134,6 +165,8 @@ def errors():
 
 if __name__ == "__main__":
     errors()
-    results = {name: value for scenario in (schemes, shapes, bonds, transfer, fracture) for name, value in scenario()}
+    results = {
+        name: value for scenario in (schemes, shapes, bonds, transfer, fracture, cracks) for name, value in scenario()
+    }
     if COMM_WORLD.rank == 0:
         np.savez(sys.argv[1], **results)

@@ -1,0 +1,52 @@
+"""One-sided gradients at the points beside cracks, from which the nodes of cut cells are extrapolated."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from nom_firedrake.cracks.extrapolation import Extrapolation, sharing, visible
+from nom_firedrake.cracks.opening import Opened, incidence
+from nom_firedrake.cracks.patch import Patch
+from nom_firedrake.cracks.sides import Sides, greatest
+from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.runtime.parallel import Array
+
+
+class Gradients:
+    """The gradient at each point that a node on or beside a crack has a share in, within the node's zone.
+
+    Attributes:
+        zones: each node's zone.
+        cells, links: the pairs of points that share a cell, and those of them that see each other.
+        neighbours: ``(points, points)`` marks the points that each gradient reads.
+        lacking: the points that see too few others to have one.
+    """
+
+    def __init__(self, geometry: Geometry, patch: Patch, opened: Opened, sides: Sides) -> None:
+        shares, dim, count = sides.shares.tocoo(), geometry.dim, np.int64(geometry.zones.count)
+        # A node on an interface may take its value from either side. The larger zone is likelier to have the points.
+        zones = np.repeat(patch.zones[opened.cells], dim + 1)
+        self.zones = zones[greatest(opened.simplices.ravel(), np.bincount(patch.zones)[zones] + 1 / (2 + zones))]
+        self.cells = sharing(patch, patch.cells)
+        self.links = visible(geometry, patch, self.cells)
+        self._wanted = np.flatnonzero(np.isin(shares.row, opened.faces) | sides.parted[shares.row])
+        keys, self._request = np.unique(
+            (shares.col * count + self.zones[shares.row])[self._wanted], return_inverse=True
+        )
+        origin, zone = np.divmod(keys, count)
+        sizes = np.zeros(len(patch.x))
+        np.maximum.at(sizes, patch.cells[: len(patch.centres)], opened.cell_sizes[:, None] / 2)
+        self._sizes = sizes[origin]
+        steps = (self._sizes[:, None, None] * np.eye(dim)).reshape(-1, dim)
+        search = Extrapolation(geometry, patch, np.repeat(origin, dim), steps, np.repeat(zone, dim))
+        search.within_body(self.links, self.cells)
+        weights = search.weights()
+        self._weights = [weights[axis::dim] for axis in range(dim)]
+        self.neighbours = (incidence(np.repeat(origin, dim)[:, None], len(patch.x)).T @ abs(weights)).tocsr()
+        self.lacking = origin[~search.exact.reshape(-1, dim).all(axis=1)]
+
+    def blended(self, sides: Sides, factors: Array, axis: int) -> csr_array:
+        """``(nodes, points)``: the sum over each node's shares of a factor times the derivative along an axis."""
+        shares = sides.shares.tocoo()
+        weights = (shares.data * factors)[self._wanted] / self._sizes[self._request]
+        shape = shares.shape[0], len(self._sizes)
+        return csr_array((weights, (shares.row[self._wanted], self._request)), shape=shape) @ self._weights[axis]
