@@ -64,9 +64,8 @@ def layered(mesh, start, stop, moved=True):
     cells, x = FunctionSpace(mesh, "DG", 0), SpatialCoordinate(mesh)
     layer = Function(cells).interpolate(conditional(And(x[0] > start, x[0] < stop), 1, 0))
     others = [Function(cells).interpolate(f) for f in (1 - layer, conditional(x[0] + x[len(x) - 1] < 0.93, 1, 0))]
-    mesh = RelabeledMesh(mesh, [layer, *others], [11, 12, 13])
     x = mesh.coordinates.dat.data.reshape(-1, len(x))
     free = (x > 1e-9) & (x < 1 - 1e-9)
     free[:, 0] &= np.minimum(abs(x[:, 0] - start), abs(x[:, 0] - stop)) > 1e-9
     x += 0.02 * moved * free * np.sin(91 * x + 57 * x.sum(axis=1, keepdims=True))
-    return nom.PointCloud.from_mesh(mesh)
+    return nom.PointCloud.from_mesh(RelabeledMesh(mesh, [layer, *others], [11, 12, 13]))

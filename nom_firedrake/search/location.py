@@ -130,7 +130,9 @@ class _Simplices:
         nodes = self.pieces[items]
         rest = np.einsum("ka,kab->kb", geometry.wrap(queries - geometry.x[nodes[:, 0]]), self.inverses[items])
         shares = np.column_stack([1 - rest.sum(axis=1), rest])
-        return nodes, shares, -shares.min(axis=1)
+        # A place on a face between simplices goes to the same one on any number of ranks.
+        ties = geometry.layout.numbers[nodes].sum(axis=1) * 0.618034 % 1 if geometry.cracks else 0
+        return nodes, shares, -shares.min(axis=1) - 1e-10 * ties
 
     def contains(self, geometry: Geometry, nodes: Array, offsets: Array, miss: Array) -> Array:
         return miss <= self.tolerance

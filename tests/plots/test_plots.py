@@ -49,9 +49,17 @@ def test_no_colour_crosses_a_crack():
     cloud.add_crack([[0, 0.5], [0.5, 0.5]])
     axes = nom.plot(field(cloud, lambda x: x[:, 1]))
     x, y = triangles(axes).T
-    assert x[:, (y.min(axis=0) < 0.5) & (y.max(axis=0) > 0.5)].min() > 0.5
-    assert area(triangles(axes)) == pytest.approx(1 - 5 / 81)
+    assert x[:, (y.min(axis=0) < 0.5 - 1e-9) & (y.max(axis=0) > 0.5 + 1e-9)].min() >= 0.5
+    assert area(triangles(axes)) == pytest.approx(1)
     assert axes.lines[0].get_xydata().tolist() == [[0, 0.5], [0.5, 0.5]]
+
+
+def test_a_crack_opens_in_a_deformed_shape():
+    cloud = nom.PointCloud.from_mesh(UnitSquareMesh(9, 9, quadrilateral=True))
+    cloud.add_crack([[0, 0.47], [1, 0.47]])
+    y = triangles(nom.plot_deformed(field(cloud, lambda x: np.outer(x[:, 1] > 0.47, (0, 0.2))), 1))[..., 1]
+    assert [y[y < 0.5].max(), y[y > 0.5].min()] == pytest.approx([0.47, 0.67])
+    assert np.ptp(y, axis=1).max() < 0.12
 
 
 def test_no_colour_crosses_broken_bonds():
@@ -71,9 +79,12 @@ def test_cells_across_a_periodic_seam_stay_small():
 def test_a_curve_stops_at_a_crack():
     cloud = nom.PointCloud(np.linspace(0, 1, 6))
     cloud.add_crack(0.5)
-    segments = nom.plot(field(cloud, lambda x: x[:, 0] ** 2)).lines[0].get_xydata().reshape(-1, 3, 2)[:, :2]
-    assert np.sort(segments[..., 0].mean(axis=1)) == pytest.approx([0.1, 0.3, 0.7, 0.9])
-    assert segments[..., 1] == pytest.approx(segments[..., 0] ** 2)
+    segments = (
+        nom.plot(field(cloud, lambda x: x[:, 0] + (x[:, 0] > 0.5))).lines[0].get_xydata().reshape(-1, 3, 2)[:, :2]
+    )
+    middles = segments[..., 0].mean(axis=1)
+    assert np.sort(middles) == pytest.approx([0.1, 0.3, 0.45, 0.55, 0.7, 0.9])
+    assert segments[..., 1] == pytest.approx(segments[..., 0] + (middles > 0.5)[:, None])
 
 
 def test_particles_are_discs_and_nan_is_marked():

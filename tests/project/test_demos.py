@@ -244,6 +244,21 @@ def test_edge_crack(run):
     assert errors[2] < errors[1] < errors[0] < 0.03
 
 
+def test_inclined_crack(load):
+    # K_I and K_II are S sqrt(pi a) cos(b) times cos(b) and sin(b).
+    assert load("inclined_crack").factors == pytest.approx(
+        np.sqrt(np.pi) * np.array([[0.75, 0.75**0.5 / 2]] * 2), rel=0.01
+    )
+    assert_drawn("inclined_crack.png")
+
+
+def test_pressurised_crack(load):
+    demo = load("pressurised_crack")
+    assert demo.volume == pytest.approx(0.00603186, rel=0.04)
+    assert np.array([demo.K1, demo.K2]) / 1e-3 == pytest.approx([np.sqrt(np.pi), 0], abs=0.02)
+    assert_drawn("pressurised_crack.png")
+
+
 def test_crack_growth(run):
     results = run("crack_growth")
     damage = results["damage"]
