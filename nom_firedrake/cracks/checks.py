@@ -26,8 +26,8 @@ def check_new_crack(geometry: Geometry, vertices: Array) -> None:
         cells, (a, b) = geometry.cells[touched], np.triu_indices(geometry.cells.shape[1], 1)
         x = geometry.x[cells] + geometry.layout.gather(geometry.inward)[cells]
         starts, steps = (array.reshape(-1, geometry.dim) for array in (x[:, a], geometry.wrap(x[:, b] - x[:, a])))
-        cuts = crossings(crack_walls(geometry, [vertices]), starts, steps, geometry.period).any()
-        cuts = anywhere(geometry.comm, cuts)
+        crossed = crossings(crack_walls(geometry, [vertices]), starts, steps, geometry.period)
+        cuts = anywhere(geometry.comm, crossed.any())
     if not cuts:
         raise _cuts_nothing(geometry, vertices)
 
