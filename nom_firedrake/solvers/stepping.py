@@ -96,7 +96,7 @@ class TimeStepper:
         between two calls, is what the next step starts from. After a failure, which raises `ConvergenceError`, or an
         interrupt, all is as the last good step and its callback left it.
         """
-        end, start = self._options.number("ts_max_time", end), float(self._evolution.t)
+        end, start = self._options.number("ts_max_time", end), self._evolution.time
         if not start - 1e-9 * self.dt <= end < np.inf:
             raise ValueError(f"The end time {end} must be finite, and not before the present time {start}.")
         if self._is_running:

@@ -129,6 +129,16 @@ def test_a_checkpoint_with_only_the_functions_and_the_clock_restores(V, order, t
     assert resumed.u.values == pytest.approx(plain.u.values, abs=1e-3 if ts_type == "bdf" else 1e-9)
 
 
+@pytest.mark.parametrize(("order", "ts_type"), [(1, name) for name in FIRST[:7]] + [(2, "alpha2")])
+@pytest.mark.parametrize("radius", [1, 0.3])
+@pytest.mark.parametrize("option", [{"snes_type": "ksponly"}, {"snes_lag_jacobian": 2, "snes_rtol": 1e-12}], ids=str)
+def test_one_linear_solve_or_a_lagged_jacobian_gives_newtons_steps(V, order, ts_type, radius, option):
+    bars = [Bar(V, order, {"ts_type": ts_type, "ts_alpha_radius": radius, **extra}) for extra in ({}, option)]
+    for bar in bars:
+        bar.stepper.solve(0.05), bar.load.assign(2), bar.stepper.solve(0.2)
+    assert bars[1].result() == pytest.approx(bars[0].result(), abs=1e-8)
+
+
 def test_a_restart_keeps_the_step_that_was_asked_for(V, tmp_path):
     plain, resumed = Bar(V, 1, {}), Bar(V, 1, {})
     plain.stepper.solve(0.1), plain.stepper.solve(0.1001), plain.stepper.save(tmp_path / "run.h5")

@@ -8,6 +8,11 @@ from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.solvers.dynamics.curve import Curve
 
 
+def number(constant: Constant) -> float:
+    """A scalar constant's value. `float` goes through UFL's evaluation, which takes as long as a small step."""
+    return float(constant.values()[0])
+
+
 class BoundaryMotion:
     """The values, velocities and accelerations of the fixed unknowns during a step. Its methods are collective.
 
@@ -28,7 +33,7 @@ class BoundaryMotion:
         """Read the conditions afresh, since the user may have changed them."""
         self.depends_on_time = any(bc.depends_on(self._t) for bc in self._constraints.bcs)
         self.present = self._constraints.values()
-        self._latest = float(self._t), self.present
+        self._latest = number(self._t), self.present
         self._step = np.nan, np.nan
 
     def arrive(self, time: float) -> None:
@@ -54,7 +59,7 @@ class BoundaryMotion:
     def values(self, time: float) -> Array:
         """The values at any time."""
         if self.depends_on_time and time != self._latest[0]:
-            now = float(self._t)
+            now = number(self._t)
             self._t.assign(time)
             self._latest = time, self._constraints.values()
             self._t.assign(now)

@@ -12,7 +12,7 @@ from nom_firedrake.forms.constraints import Conditions, Constraints
 from nom_firedrake.forms.samplers import VALUE
 from nom_firedrake.frontend.function import Dt, Function
 from nom_firedrake.runtime.parallel import Array
-from nom_firedrake.solvers.dynamics.boundary import BoundaryMotion
+from nom_firedrake.solvers.dynamics.boundary import BoundaryMotion, number
 from nom_firedrake.solvers.problems import check_form, check_unknown
 
 
@@ -39,6 +39,11 @@ class Evolution:
             raise ValueError("The residual has no time derivative of this function. Write it with nom.Dt(u).")
         self.constraints = Constraints(self.space, bcs)
         self.boundary = BoundaryMotion(self.constraints, t)
+
+    @property
+    def time(self) -> float:
+        """The value of t."""
+        return number(self.t)
 
     def holds(self, k: int) -> bool:
         """Whether state k is in F."""

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.solvers.dynamics.boundary import number
 from nom_firedrake.solvers.dynamics.implicit import Implicit
 from nom_firedrake.solvers.dynamics.integrator import Memory
 
@@ -38,7 +39,7 @@ class Multistep(Implicit):
         """Take the remembered steps again."""
         ts, times, arrays = self.ts, self.memory.times[self._halves :], self.memory.arrays[self._halves :]
         present = [state.array.copy() for state in self.evolution.states[:-1]]
-        time, length, number, tolerances = ts.getTime(), ts.getTimeStep(), ts.getStepNumber(), ts.getTolerances()
+        time, length, step, tolerances = ts.getTime(), ts.getTimeStep(), ts.getStepNumber(), ts.getTolerances()
         theta = 1 if self._is_bdf or ts.getThetaEndpoint() else ts.getTheta()
         stages = [new if theta == 1 else old + theta * (new - old) for old, new in pairwise(arrays)]
         self._answers, self._is_answered = iter([*self.memory.arrays[: self._halves], *stages]), True
@@ -53,7 +54,7 @@ class Multistep(Implicit):
             ts.setTolerances(*tolerances)
             ts.setTime(time)
             ts.setTimeStep(length)
-            ts.setStepNumber(number)
+            ts.setStepNumber(step)
         self._is_answered = False
         self._load(present)
         self.evolution.set(time, *present)
@@ -76,7 +77,7 @@ class Multistep(Implicit):
             return (self._values[0] - self._before) / (end - start)
         # Under ksponly the last residual was at the guess, and the rate is linear in u.
         u, rate = self._tried
-        return rate + float(self._shifts[1]) * (self._values[0] - u)
+        return rate + number(self._shifts[1]) * (self._values[0] - u)
 
     def _remember(self, start: float, end: float) -> None:
         (times, arrays), (u, rate) = self.memory, (state.array for state in self.evolution.states)
@@ -96,6 +97,13 @@ class Alpha(Implicit):
     PETSc starts by two half steps, and takes that derivative from the parabola through them.
     """
 
+    def _configure(self) -> None:
+        self.options.remove("snes_norm_schedule", "snes_monitor_cancel")
+        super()._configure()
+        # PETSc takes the new rates from the last residual, which ksponly works out at its result only for a monitor.
+        if self.ts.getSNES().getType().startswith("ksp"):
+            self.ts.getSNES().setMonitor(lambda *arguments: None)
+
     def data_changed(self) -> None:
         super().data_changed()
         self.memory = Memory()
@@ -110,8 +118,8 @@ class Alpha(Implicit):
 
     def _half_steps(self, rate: Array) -> Iterator[Array | None]:
         """The results that give this derivative, for each attempt at the step."""
-        number, derivatives = self.ts.getStepNumber(), [*self._values, rate]
-        while self.ts.getStepNumber() == number:
+        step, derivatives = self.ts.getStepNumber(), [*self._values, rate]
+        while self.ts.getStepNumber() == step:
             for count in (1, 2):
                 s = count * self.ts.getTimeStep()
                 yield np.tensordot([1, s, s**2 / 2][: len(derivatives)], derivatives, 1)

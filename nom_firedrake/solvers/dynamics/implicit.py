@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.solvers import diagnosis
+from nom_firedrake.solvers.dynamics.boundary import number
 from nom_firedrake.solvers.dynamics.integrator import Integrator, halt
 from nom_firedrake.solvers.linear import LinearSystem
 from nom_firedrake.spaces.field import vector_over
@@ -150,7 +151,7 @@ class Implicit(Integrator):
         self._linearise_at(time, *(vector.array_r for vector in vectors))
         for shift, value in zip(self._shifts[1:], map(float, arguments[count:-2]), strict=True):
             # The last bits of a step's length wander, and are not worth a new factorisation.
-            if abs(value - float(shift)) > 1e-13 * abs(value):
+            if abs(value - number(shift)) > 1e-13 * abs(value):
                 shift.assign(value)
         self._system.update(ts.getSNES().getKSP(), arguments[-2], check=not self._is_checked and not self._is_answered)
 

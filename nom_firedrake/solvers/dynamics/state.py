@@ -42,7 +42,7 @@ class RunState:
     def accept(self) -> None:
         """Take the step that the integrator has finished, unless it has blown up."""
         self._growth.check(self._arrays[0])
-        self._evolution.boundary.arrive(float(self._evolution.t))
+        self._evolution.boundary.arrive(self._evolution.time)
         self.next_step = self._integrator.ts.getTimeStep()
         self._copy()
 
@@ -70,7 +70,7 @@ class RunState:
             for differ, (now, then) in zip(unequal, pairs, strict=True)
         ]
         moved, edited, touched = combine(self._comm, [free[0], any(free), any(unequal)], MPI.MAX)
-        if float(evolution.t) != self.time:
+        if evolution.time != self.time:
             boundary.reached, edited, self.next_step = boundary.present, True, None
         elif moved:  # the boundary moves on from where the user's new u has it
             given = evolution.states[0].array.take(evolution.constraints.fixed)
@@ -125,7 +125,7 @@ class RunState:
     def _copy(self) -> None:
         for state, array in zip(self._evolution.states, self._arrays, strict=True):
             array[:] = state.array
-        self.time, self.number = float(self._evolution.t), self._integrator.ts.getStepNumber()
+        self.time, self.number = self._evolution.time, self._integrator.ts.getStepNumber()
         self._revision, self._memory = self._breaks.revision, self._integrator.memory
 
     def _data_changed(self) -> bool:
