@@ -37,19 +37,20 @@ class Newton:
         self.snes.setFunction(supervisor.wrap(self._function, poison), residual)
         self.snes.setJacobian(supervisor.wrap_always(self._jacobian), system.A.matrix, system.P.matrix)
         supervisor.configure(self.snes)
-        system.configure(self.snes.getKSP())
+        self._ksp = self.snes.getKSP()  # kept, or Python's collector may free a user's monitors with a dead wrapper
+        system.configure(self._ksp)
 
     def solve(self, start: Array) -> Array:
         """The solution, from a start that holds the boundary values. The iterate is left as it was. Collective."""
         before, self._boundary = self._iterate.array.copy(), start.take(self._fixed)
         try:
             self._run(start)
-            while self._nan is None and self._system.fall_back(self.snes.getKSP()):
+            while self._nan is None and self._system.fall_back(self._ksp):
                 self._run(start)
             self._supervisor.signals.deliver()
             return self._checked(start)
         except BaseException:
-            self._system.forget(self.snes.getKSP())
+            self._system.forget(self._ksp)
             raise
         finally:
             self._iterate.array[:] = before
@@ -57,7 +58,7 @@ class Newton:
     def _run(self, start: Array) -> None:
         self._x.array_w[:], self._nan, self._first_residual = start.ravel(), None, None
         try:
-            with self._supervisor.running(self.snes, self.snes.getKSP()):
+            with self._supervisor.running(self.snes, self._ksp):
                 self.snes.solve(None, self._x)
         except ConvergenceError as cause:
             if self._nan is not None:
@@ -66,7 +67,7 @@ class Newton:
 
     def _checked(self, start: Array) -> Array:
         """PETSc's result, unless it is no solution."""
-        snes, ksp, is_one_step = self.snes, self.snes.getKSP(), self.snes.getType().startswith("ksp")
+        snes, ksp, is_one_step = self.snes, self._ksp, self.snes.getType().startswith("ksp")
         if self._nan is not None and (snes.getConvergedReason() < 0 or is_one_step):
             self._fail(_REASONS.DIVERGED_FUNCTION_NANORINF, self._nan)
         if snes.getConvergedReason() <= 0 or (is_one_step and ksp.getConvergedReason() < 0):

@@ -20,26 +20,13 @@ def explained(hint: str = "Check the problem and the solver's options.") -> Iter
         error = raised if isinstance(raised, PETSc.Error) else raised.__cause__  # as slepc4py raises it
         if not isinstance(error, PETSc.Error):
             raise
-        words = _words(error) or _words(_with_pending_message()) or str(error)
+        words = _words(error) or str(error)
         if error.ierr in _NUMERICAL:
             raise ConvergenceError(f"PETSc gave up: {words}. {hint}") from None
         raise ValueError(f"PETSc cannot use these options here: {words}. Change solver_parameters.") from None
 
 
-def _words(error: Exception | None) -> str:
+def _words(error: PETSc.Error) -> str:
     """The message without the call stack."""
     lines = [re.sub(r"^\[ *\d+\] ", "", line) for line in str(error).splitlines()[1:]]
     return ". ".join(line.rstrip(". ") for line in lines if line and not re.match(r"\w+\(\) at ", line))
-
-
-def _with_pending_message() -> Exception | None:
-    """slepc4py leaves its message with petsc4py, which attaches it to the next error that brings none of its own."""
-    pc = PETSc.PC().create(PETSc.COMM_SELF)
-    PETSc.Sys.pushErrorHandler("ignore")
-    try:
-        pc.setType("no such type")
-    except PETSc.Error as error:
-        return error
-    finally:
-        PETSc.Sys.popErrorHandler()
-    return None

@@ -1,5 +1,6 @@
 """The stepper has one state: what a user changes counts, and what fails or is interrupted leaves no trace."""
 
+import gc
 import signal
 
 import numpy as np
@@ -137,6 +138,19 @@ def test_one_linear_solve_or_a_lagged_jacobian_gives_newtons_steps(V, order, ts_
     for bar in bars:
         bar.stepper.solve(0.05), bar.load.assign(2), bar.stepper.solve(0.2)
     assert bars[1].result() == pytest.approx(bars[0].result(), abs=1e-8)
+
+
+def test_the_collector_leaves_the_callbacks_when_it_frees_a_wrapper_of_the_snes(V):
+    plain, bar, calls = Bar(V, 1, {}), Bar(V, 1, {}), []
+    bar.stepper.ts.getSNES().setMonitor(lambda *arguments: calls.append(1))
+    cycle = [bar.stepper.ts.getSNES()]  # as the frames of an exception make one
+    cycle.append(cycle)
+    del cycle
+    gc.collect()
+    assert bar.stepper.ts.getSNES().getInitialGuess() is not None
+    plain.stepper.solve(0.1), bar.stepper.solve(0.1)
+    assert calls
+    assert bar.result() == pytest.approx(plain.result())
 
 
 def test_a_restart_keeps_the_step_that_was_asked_for(V, tmp_path):

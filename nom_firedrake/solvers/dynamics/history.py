@@ -101,8 +101,8 @@ class Alpha(Implicit):
         self.options.remove("snes_norm_schedule", "snes_monitor_cancel")
         super()._configure()
         # PETSc takes the new rates from the last residual, which ksponly works out at its result only for a monitor.
-        if self.ts.getSNES().getType().startswith("ksp"):
-            self.ts.getSNES().setMonitor(lambda *arguments: None)
+        if self._snes.getType().startswith("ksp"):
+            self._snes.setMonitor(lambda *arguments: None)
 
     def data_changed(self) -> None:
         super().data_changed()

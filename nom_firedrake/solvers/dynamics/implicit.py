@@ -50,11 +50,13 @@ class Implicit(Integrator):
             ts.setI2Jacobian(jacobian, *matrices)
             ts.setSolution2(*self._vectors)
         supervisor.configure(ts)
-        ts.getSNES().setInitialGuess(supervisor.wrap_always(self._guess))
-        self._system.configure(ts.getSNES().getKSP())
+        # Python's collector frees the callbacks of a PETSc object if it meets only dead wrappers of that object.
+        self._snes, self._ksp = ts.getSNES(), ts.getSNES().getKSP()
+        self._snes.setInitialGuess(supervisor.wrap_always(self._guess))
+        self._system.configure(self._ksp)
 
     def solvers(self) -> list[PETSc.Object]:
-        return [self.ts, self.ts.getSNES(), self.ts.getSNES().getKSP()]
+        return [self.ts, self._snes, self._ksp]
 
     def prepare(self) -> None:
         super().prepare()
@@ -71,7 +73,7 @@ class Implicit(Integrator):
 
     def finish(self, start: float, end: float) -> None:
         evolution = self.evolution
-        self._system.verify(self.ts.getSNES().getKSP())
+        self._system.verify(self._ksp)
         self._is_checked = True
         evolution.boundary.plan(start, end - start)
         self._conclude(start, end)
@@ -90,7 +92,7 @@ class Implicit(Integrator):
         self.rates.correct()
 
     def failure(self) -> str:
-        snes = self.ts.getSNES()
+        snes = self._snes
         if self._nan is not None:
             return f"{super().failure()} {self._nan}"
         if snes.getConvergedReason() < 0:
@@ -98,12 +100,12 @@ class Implicit(Integrator):
         return f"{super().failure()} Try a smaller first step, or looser ts_rtol and ts_atol."
 
     def recover(self) -> bool:
-        self._system.forget(self.ts.getSNES().getKSP())
+        self._system.forget(self._ksp)
         self._is_checked = False
         allowed = int(self.options.number("ts_max_snes_failures", 0))
         if allowed > 0:  # PETSc counts them from the run's first step
             self.ts.setMaxSNESFailures(allowed + self.ts.getSNESFailures() * (self.ts.getStepNumber() > 0))
-        return self._nan is None and self._system.fall_back(self.ts.getSNES().getKSP())
+        return self._nan is None and self._system.fall_back(self._ksp)
 
     def _guess(self, snes: PETSc.SNES, x: PETSc.Vec) -> None:
         answer, guess = next(self._answers, None), x.array
@@ -135,7 +137,7 @@ class Implicit(Integrator):
         except ConvergenceError as error:
             # Newton's method sees the NaN, so that a line search may step back or PETSc may try a shorter step.
             self._nan = error.with_traceback(None)
-            if self.ts.getSNES().getType().startswith("ksp"):
+            if self._snes.getType().startswith("ksp"):
                 raise
         return residual
 
@@ -153,7 +155,7 @@ class Implicit(Integrator):
             # The last bits of a step's length wander, and are not worth a new factorisation.
             if abs(value - number(shift)) > 1e-13 * abs(value):
                 shift.assign(value)
-        self._system.update(ts.getSNES().getKSP(), arguments[-2], check=not self._is_checked and not self._is_answered)
+        self._system.update(self._ksp, arguments[-2], check=not self._is_checked and not self._is_answered)
 
     def _linearise_at(self, time: float, *states: Array) -> None:
         self._set(time, *states)
