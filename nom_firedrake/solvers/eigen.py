@@ -87,6 +87,7 @@ class LinearEigensolver:
         if options.get("st_matmode") == "inplace":
             options.remove("st_matmode")  # A is needed afterwards
         self.es = SLEPc.EPS().create(V.comm)
+        self._supervisor.keep_callbacks(self.es)
         self._is_new, self._pairs = True, Pairs(np.empty(0), np.empty((0, 0)))
 
     def solve(self) -> int:

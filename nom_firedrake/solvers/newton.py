@@ -37,7 +37,8 @@ class Newton:
         self.snes.setFunction(supervisor.wrap(self._function, poison), residual)
         self.snes.setJacobian(supervisor.wrap_always(self._jacobian), system.A.matrix, system.P.matrix)
         supervisor.configure(self.snes)
-        self._ksp = self.snes.getKSP()  # kept, or Python's collector may free a user's monitors with a dead wrapper
+        self._ksp = self.snes.getKSP()
+        supervisor.keep_callbacks(self._ksp)
         system.configure(self._ksp)
 
     def solve(self, start: Array) -> Array:

@@ -27,6 +27,7 @@ class Supervisor:
     def __init__(self, comm: Comm, options: Options) -> None:
         self.options, self.signals = options, HeldSignals(comm)
         self._error: BaseException | None = None
+        self._kept: list[object] = []
 
     def wrap(self, method: Callable[P, None], otherwise: Callable[..., None]) -> Callable[P, None]:
         """A callback that runs `otherwise`, which should make PETSc stop, if the method or an earlier one failed.
@@ -61,8 +62,17 @@ class Supervisor:
 
         return callback
 
+    def keep_callbacks(self, *solvers: PETSc.Object) -> None:
+        """Keep Python's collector from freeing the dictionaries in which petsc4py holds callbacks.
+
+        Every wrapper of a PETSc object tells the collector that it owns the one reference to that dictionary, so a few
+        dead wrappers, as in the frames of an exception, make it look unused. Spare references outnumber them.
+        """
+        self._kept += [solver.getDict() for solver in solvers] * 256
+
     def configure(self, solver: PETSc.Object) -> None:
         """Let a PETSc or SLEPc solver read the options."""
+        self.keep_callbacks(solver)
         with self.running():
             solver.setOptionsPrefix(self.options.prefix)
             solver.setFromOptions()

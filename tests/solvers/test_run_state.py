@@ -153,6 +153,21 @@ def test_the_collector_leaves_the_callbacks_when_it_frees_a_wrapper_of_the_snes(
     assert bar.result() == pytest.approx(plain.result())
 
 
+def test_a_run_goes_on_after_an_exception_whenever_the_collector_runs(V):
+    thresholds = gc.get_threshold()
+    try:
+        for threshold in range(7, 280, 14):
+            gc.set_threshold(threshold, 3, 1000)
+            u = nom.Function(V)
+            stepper = stepper_for((nom.Dt(u) - 1) * TestFunction(V) * dx, u, 0.1, "bdf")
+            with pytest.raises(ZeroDivisionError):
+                stepper.solve(1, lambda time: 1 / (time < 0.25))
+            stepper.solve(1)
+            assert u.values == pytest.approx(1)
+    finally:
+        gc.set_threshold(*thresholds)
+
+
 def test_a_restart_keeps_the_step_that_was_asked_for(V, tmp_path):
     plain, resumed = Bar(V, 1, {}), Bar(V, 1, {})
     plain.stepper.solve(0.1), plain.stepper.solve(0.1001), plain.stepper.save(tmp_path / "run.h5")

@@ -50,8 +50,8 @@ class Implicit(Integrator):
             ts.setI2Jacobian(jacobian, *matrices)
             ts.setSolution2(*self._vectors)
         supervisor.configure(ts)
-        # Python's collector frees the callbacks of a PETSc object if it meets only dead wrappers of that object.
         self._snes, self._ksp = ts.getSNES(), ts.getSNES().getKSP()
+        supervisor.keep_callbacks(self._snes, self._ksp)
         self._snes.setInitialGuess(supervisor.wrap_always(self._guess))
         self._system.configure(self._ksp)
 
