@@ -5,12 +5,14 @@
 from nom_firedrake.runtime import requirements  # noqa: F401
 
 # isort: on
+from nom_firedrake import models
 from nom_firedrake.checkpoints.load import load_checkpoint
 from nom_firedrake.checkpoints.save import save_checkpoint
 from nom_firedrake.forms.assemble import assemble, errornorm, norm
 from nom_firedrake.forms.breaking import BondBreaker
 from nom_firedrake.forms.dirichlet import DirichletBC
-from nom_firedrake.forms.measures import dB, hourglass
+from nom_firedrake.forms.measures import bond_sum, dB, dC, hourglass
+from nom_firedrake.frontend.bond_function import BondFunction
 from nom_firedrake.frontend.cloud import PointCloud
 from nom_firedrake.frontend.diagnostics import SupportRadius, bond_count, damage, hourglass_energy
 from nom_firedrake.frontend.function import Dt, Function
@@ -27,6 +29,7 @@ from nom_firedrake.writers.write import write
 
 __all__ = [
     "BondBreaker",
+    "BondFunction",
     "DirichletBC",
     "Dt",
     "Function",
@@ -46,12 +49,15 @@ __all__ = [
     "VectorFunctionSpace",
     "assemble",
     "bond_count",
+    "bond_sum",
     "dB",
+    "dC",
     "damage",
     "errornorm",
     "hourglass",
     "hourglass_energy",
     "load_checkpoint",
+    "models",
     "norm",
     "plot",
     "plot_deformed",

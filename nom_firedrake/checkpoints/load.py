@@ -1,6 +1,6 @@
 """Reading a checkpoint, as a new cloud or into the functions of an existing one."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,14 +8,15 @@ from mpi4py import MPI
 
 from nom_firedrake.bodies.body import Body
 from nom_firedrake.bodies.ordering import Directory, spatial_numbers
+from nom_firedrake.checkpoints.bonds import read_bond_values
 from nom_firedrake.checkpoints.container import Reader, read_file
-from nom_firedrake.checkpoints.save import by_name
+from nom_firedrake.checkpoints.save import by_name, sort_items
 from nom_firedrake.checkpoints.supports import match_weights
 from nom_firedrake.cracks.cutting import cut_cells
 from nom_firedrake.cracks.sheets import touches_cells
+from nom_firedrake.frontend.bond_function import BondFunction
 from nom_firedrake.frontend.cloud import PointCloud
 from nom_firedrake.frontend.function import Function
-from nom_firedrake.frontend.items import cloud_and_functions
 from nom_firedrake.geometry.cracks import checked_crack, crack_tolerance
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.operators.support import UserWeight
@@ -33,7 +34,7 @@ class Checkpoint:
     """What a checkpoint holds: a cloud, its functions by name, and the numbers and strings saved with them."""
 
     cloud: PointCloud
-    functions: dict[str, Function]
+    functions: dict[str, Function | BondFunction]
     attributes: Attributes
 
 
@@ -66,7 +67,7 @@ def load_checkpoint(
             radii = placement.owned(f"radii/{k}", ()) if entry["radius"] else None
             spaces.append(FunctionSpace(cloud, entry["order"], radii, entry["neighbours"], weights[k], entry["scheme"]))
         geometry.breaks.add(placement.breaks())
-        functions = {}
+        functions: dict[str, Function | BondFunction] = {}
         for k, entry in enumerate(manifest["functions"]):
             fields = [spaces[field["support"]].with_shape(tuple(field["shape"])) for field in entry["fields"]]
             u = Function(MixedFunctionSpace(fields) if entry["mixed"] else fields[0])
@@ -75,23 +76,28 @@ def load_checkpoint(
             u.rename(entry["name"])
             u.array[:] = placement.owned(f"functions/{k}", u.array.shape[1:])
             functions[entry["name"]] = u
+        for entry in manifest.get("bond_functions", []):
+            f = BondFunction(spaces[entry["support"]].with_shape(tuple(entry["shape"])), entry["name"])
+            f.values, functions[entry["name"]] = placement.on_bonds(f), f
         return Checkpoint(cloud, functions, manifest["attributes"])
 
 
-def restore_into(path: PathLike, functions: Iterable[Function]) -> Attributes:
+def restore_into(path: PathLike, items: Sequence[Function | BondFunction]) -> Attributes:
     """Fill functions by name, break the file's broken bonds on their cloud, and return its attributes. Collective.
 
     Nothing changes if the file is refused: for other points or cracks, a missing name, another shape, or because the
     cloud has broken bonds that the file lacks.
     """
-    cloud, functions = cloud_and_functions(functions, "A restart")
+    cloud, functions, on_bonds = sort_items(items, "A restart")
     comm, geometry = cloud.comm, cloud.geometry
     with stage("NOMLoadCheckpoint", f"Reading {path}"), read_file(comm, path) as file:
         with together(comm):
             _check_cracks(file, geometry)
-            places = [_place_of(file, name, u) for name, u in by_name(functions).items()]
+            by_name([*functions, *on_bonds])
+            places = [_place_of(file, str(u.name()), u) for u in functions]
         placement = _Placement(file, geometry)
         values = [placement.owned(f"functions/{k}", u.array.shape[1:]) for k, u in zip(places, functions, strict=True)]
+        bond_values = [placement.on_bonds(f) for f in on_bonds]
         pairs, total = placement.breaks(), geometry.layout.total
         saved, present = (a[:, 0] * total + a[:, 1] for a in (pairs, geometry.breaks.pairs()))
         if anywhere(comm, not np.isin(present, saved).all()):
@@ -101,6 +107,8 @@ def restore_into(path: PathLike, functions: Iterable[Function]) -> Attributes:
             )
     for u, array in zip(functions, values, strict=True):
         u.array[:] = array
+    for f, array in zip(on_bonds, bond_values, strict=True):
+        f.values = array
     geometry.breaks.add(pairs[~np.isin(saved, present)])
     return file.manifest["attributes"]
 
@@ -129,6 +137,19 @@ class _Placement:
     def owned(self, name: str, shape: tuple[int, ...]) -> Array:
         """An array's rows for the owned points. Collective."""
         return self._route.send(self._file.at_points(name, shape))[self._order]
+
+    def on_bonds(self, function: BondFunction) -> Array:
+        """The values that the file has under the name of a function on bonds. Collective."""
+        file, entries = self._file, self._file.manifest.get("bond_functions", [])
+        names = [entry["name"] for entry in entries]
+        if function.name() not in names:
+            raise ValueError(
+                f"{file.path} has no function {function.name()!r} on bonds. It has: "
+                f"{', '.join(map(repr, names)) or 'none'}. Name the functions as they were named then."
+            )
+        place = names.index(function.name())
+        ends = _renumbered(file, f"bonds/{entries[place]['support']}", Directory(file.comm, file.rows, self._numbers))
+        return read_bond_values(file, place, ends, function)
 
     def breaks(self) -> Array:
         """The broken bonds of the owned points, as `Breaks` takes them. Collective."""

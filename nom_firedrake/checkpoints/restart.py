@@ -5,15 +5,18 @@ from collections.abc import Mapping, Sequence
 from nom_firedrake.checkpoints.container import read_file
 from nom_firedrake.checkpoints.load import Attributes, restore_into
 from nom_firedrake.checkpoints.save import save_checkpoint
+from nom_firedrake.frontend.bond_function import BondFunction
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.files import PathLike
 from nom_firedrake.runtime.parallel import Array
+
+Others = Sequence[Function | BondFunction]
 
 _OWN = "stepper: "  # begins the names of the functions that only a stepper has use for
 
 
 def save_run(
-    path: PathLike, states: Sequence[Function], others: Sequence[Function], clock: Attributes, own: Mapping[str, Array]
+    path: PathLike, states: Sequence[Function], others: Others, clock: Attributes, own: Mapping[str, Array]
 ) -> None:
     """Write u, its rates, other functions, the clock, and a stepper's own arrays of u's shape."""
     functions = [Function(states[0].function_space(), _OWN + name) for name in own]
@@ -22,9 +25,7 @@ def save_run(
     save_checkpoint(path, *_named(states), *others, *functions, attributes=clock)
 
 
-def restore_run(
-    path: PathLike, states: Sequence[Function], others: Sequence[Function]
-) -> tuple[Attributes, dict[str, Array]]:
+def restore_run(path: PathLike, states: Sequence[Function], others: Others) -> tuple[Attributes, dict[str, Array]]:
     """Fill the functions from such a file, and return its clock and the stepper's own arrays."""
     with read_file(states[0].comm, path) as file:
         names, clock = [entry["name"] for entry in file.manifest["functions"]], file.manifest["attributes"]

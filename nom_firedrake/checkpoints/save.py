@@ -1,13 +1,15 @@
 """Writing a cloud and its functions to a checkpoint. The layout is in docs/output.md."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from nom_firedrake.checkpoints.bonds import bond_rows
 from nom_firedrake.checkpoints.container import write_file
 from nom_firedrake.checkpoints.supports import describe_support
+from nom_firedrake.frontend.bond_function import BondFunction
 from nom_firedrake.frontend.cloud import PointCloud
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.frontend.items import cloud_and_functions
@@ -18,22 +20,23 @@ from nom_firedrake.runtime.progress import stage
 
 
 def save_checkpoint(
-    path: PathLike, *items: Function | PointCloud, attributes: Mapping[str, float | str] | None = None
+    path: PathLike, *items: Function | BondFunction | PointCloud, attributes: Mapping[str, float | str] | None = None
 ) -> None:
-    """Save a cloud with all that it holds, and functions on it by name, for `load_checkpoint`. Collective.
+    """Save a cloud with all that it holds, and functions on it or its bonds by name, for `load_checkpoint`. Collective.
 
     A write that fails or is killed leaves the previous file whole.
 
     Args:
         attributes: numbers and strings to keep by name, such as the time. The first rank's are saved.
     """
-    cloud, functions = cloud_and_functions(items, "save_checkpoint")
+    cloud, functions, on_bonds = sort_items(items, "save_checkpoint")
     with together(cloud.comm):
-        by_name(functions)
+        by_name([*functions, *on_bonds])
         plain = _plain({} if attributes is None else attributes)
     with stage("NOMSaveCheckpoint", f"Writing {path}"):
         manifest, arrays = _cloud(cloud.geometry)
-        supports = list(dict.fromkeys(V.operators for u in functions for V in u.function_space()))
+        spaces = [u.function_space() for u in functions] + [f.function_space() for f in on_bonds]
+        supports = list(dict.fromkeys(V.operators for W in spaces for V in W))
         manifest |= {"attributes": plain, "supports": [describe_support(s) for s in supports], "functions": []}
         arrays |= {f"radii/{k}": s.request[0] for k, s in enumerate(supports) if s.request[0] is not None}
         for k, u in enumerate(functions):
@@ -45,10 +48,23 @@ def save_checkpoint(
                 {"name": str(u.name()), "mixed": u.function_space().is_mixed, "fields": fields}
             )
             arrays[f"functions/{k}"] = u.array
+        manifest["bond_functions"] = []
+        for k, f in enumerate(on_bonds):
+            V = f.function_space()
+            support = supports.index(V.operators)
+            manifest["bond_functions"].append({"name": str(f.name()), "support": support, "shape": list(V.value_shape)})
+            arrays |= {f"bonds/{support}": bond_rows(f), f"bond_functions/{k}": f.values}
         write_file(cloud.comm, path, manifest, arrays)
 
 
-def by_name(functions: list[Function]) -> dict[str, Function]:
+def sort_items(items: Sequence[object], purpose: str) -> tuple[PointCloud, list[Function], list[BondFunction]]:
+    """The one cloud of some items, the functions at its points, and those on its bonds."""
+    others = [item.function_space().mesh() if isinstance(item, BondFunction) else item for item in items]
+    on_bonds = {id(item): item for item in items if isinstance(item, BondFunction)}
+    return *cloud_and_functions(others, purpose), list(on_bonds.values())
+
+
+def by_name(functions: Sequence[Function | BondFunction]) -> dict[str, Function | BondFunction]:
     """The functions by their names, which must differ."""
     for name, count in Counter(str(u.name()) for u in functions).items():
         if count > 1:

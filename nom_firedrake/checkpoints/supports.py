@@ -59,7 +59,8 @@ def _match(manifest: dict[str, Any], support: int, given: list[UserWeight]) -> U
     for weight in given:
         if np.allclose(_values(weight, np.array(samples["distances"])), samples["values"], rtol=1e-10, atol=0):
             return weight
-    name = next(f["name"] for f in manifest["functions"] if any(field["support"] == support for field in f["fields"]))
+    functions = [*manifest["functions"], *manifest.get("bond_functions", [])]
+    name = next(f["name"] for f in functions if any(field["support"] == support for field in f.get("fields", [f])))
     raise ValueError(
         f"The space of {name!r} has a weight function of your own, which a checkpoint cannot hold"
         f"{', and weight= gives other values' * bool(given)}. It is {samples['values'][0]:.9g} at distance "

@@ -1,7 +1,6 @@
 """A form as groups of pointwise coefficients, one for each product of test and trial samples."""
 
-from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator, Sequence
 
 import ufl
 from ufl.algorithms.analysis import has_type
@@ -9,52 +8,59 @@ from ufl.classes import Expr
 
 from nom_firedrake.forms import axis, measures, quadrature
 from nom_firedrake.forms.collocation import by_parts
+from nom_firedrake.forms.contacts import Contacts
+from nom_firedrake.forms.pairs import Pairs, over_pairs
 from nom_firedrake.forms.quadrature import Quadrature
-from nom_firedrake.forms.samplers import HOURGLASS, Sample
+from nom_firedrake.forms.samplers import HOURGLASS, SUM, Sample
 from nom_firedrake.forms.scalarise import Scalariser, Symbol, expand
+from nom_firedrake.forms.sources import Group, Total
 from nom_firedrake.forms.terminals import Setting, Terminals
 from nom_firedrake.geometry.labels import Label
-from nom_firedrake.operators.operators import Operators
 from nom_firedrake.operators.sites import volume_sites
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.spaces.cloud import Cloud
 from nom_firedrake.spaces.space import Space, require_space
 
 
-@dataclass
-class Group:
-    """The integrals with one quadrature: the coefficient of each product of samples, one from each argument."""
-
-    quadrature: Quadrature
-    terms: dict[tuple[Sample, ...], int]
-
-
 class FormAnalysis:
     """The analysis of a form, from which its assemblers generate their kernels.
+
+    Args:
+        beside: expanded expressions that are to share the form's `terminals`.
 
     Attributes:
         spaces: the test space and the trial space, as far as the form has them.
     """
 
-    def __init__(self, form: ufl.Form, keep_hourglass: bool = False) -> None:
+    def __init__(self, form: ufl.Form, keep_hourglass: bool = False, beside: Sequence[Expr] = ()) -> None:
         self.cloud = cloud_of(form)
         self.spaces: list[Space] = [require_space(v.ufl_function_space(), "A form") for v in form.arguments()]
         if [v.number() for v in form.arguments()] not in ([], [0], [0, 1]):
             raise UnsupportedError("A form has a test function, a test and a trial function, or neither.")
         integrals = list(self._integrals(form))
-        self.terminals = terminals = Terminals(self.cloud, [integrand for *_, integrand in integrals])
+        self.terminals = terminals = Terminals(self.cloud, [*(integrand for *_, integrand in integrals), *beside])
         self._keep_hourglass = keep_hourglass
         volume = [integrand for setting, *_, integrand in integrals if setting == "volume"]
         self._axis = None if self._is_collocated() else axis.radial_axis(self.cloud.geometry, volume)
         terminals.axial = self._axis is not None
         self._groups: dict[Hashable, list[Group]] = {}
-        for setting, where, bonds, integrand in integrals:
-            for group in self._groups_of(setting, where, bonds, integrand):
-                terminals.setting, terminals.sites = setting, group.quadrature.sites
+        for setting, where, pairs, integrand in integrals:
+            for group in self._groups_on(pairs, where) if pairs else self._groups_of(setting, where, integrand):
+                terminals.setting, terminals.sites, terminals.pairs = setting, group.quadrature.sites, pairs
                 self._add(group.terms, integrand)
+        self._unfold_sums()
         self.groups = [group for groups in self._groups.values() for group in groups if group.terms]
 
-    def _groups_of(self, setting: Setting, where: Label, bonds: Operators | None, integrand: Expr) -> list[Group]:
+    def _groups_on(self, pairs: Pairs, where: Label) -> list[Group]:
+        """The group of an integral over pairs."""
+        if (pairs, where) not in self._groups:
+            geometry, rule = self.cloud.geometry, self.terminals.over_pairs(pairs)
+            if where != "everywhere":
+                rule = over_pairs(geometry, pairs, *quadrature.over_points(geometry, where))
+            self._groups[pairs, where] = [Group(rule, {})]
+        return self._groups[pairs, where]
+
+    def _groups_of(self, setting: Setting, where: Label, integrand: Expr) -> list[Group]:
         """The groups among which an integral is shared out."""
         geometry = self.cloud.geometry
         has_sites = volume_sites(geometry) is not None
@@ -66,8 +72,8 @@ class FormAnalysis:
             rule, arguments = axis.over_revolved_boundary, (where, self._axis)
         elif setting == "surface":
             rule = quadrature.over_boundary
-        elif bonds or (setting == "volume" and has_sites and not has_type(integrand, ufl.classes.Grad)):
-            rule, arguments = quadrature.over_points, (where, bonds)
+        elif setting == "volume" and has_sites and not has_type(integrand, ufl.classes.Grad):
+            rule = quadrature.over_points
         if (rule, arguments) not in self._groups:
             self._groups[rule, arguments] = [Group(part, {}) for part in rule(geometry, *arguments)]
         return self._groups[rule, arguments]
@@ -78,13 +84,35 @@ class FormAnalysis:
             for samples, factor in self._samples(symbols, self.terminals.setting):
                 terms[samples] = arithmetic.add(terms.get(samples, arithmetic.zero), arithmetic.multiply(node, factor))
 
-    def _integrals(self, form: ufl.Form) -> Iterator[tuple[Setting, Label, Operators | None, Expr]]:
+    def _unfold_sums(self) -> None:
+        """Turn each bond sum that holds all the arguments into terms on its bonds, outer sums first.
+
+        What multiplies the sum is added up at each point, and then multiplies its summand.
+        """
+        terminals, arithmetic = self.terminals, self.terminals.arithmetic
+        for number, (pairs, fields, summand) in reversed(list(enumerate(terminals.sums))):
+            if len(fields) < len(self.spaces):
+                continue
+            total = Total([])
+            for group in [group for groups in self._groups.values() for group in groups]:
+                uses = [s for s in group.terms if s[0].sampler.degree == SUM and s[0].sampler.component == number]
+                if uses:
+                    total.groups.append(Group(group.quadrature, {use: group.terms.pop(use) for use in uses}))
+            if total.groups:
+                factor, terms = terminals.read_total(total), self._groups_on(pairs, "everywhere")[0].terms
+                for samples, node in summand.items():
+                    term = arithmetic.multiply(node, factor)
+                    terms[samples] = arithmetic.add(terms.get(samples, arithmetic.zero), term)
+
+    def _integrals(self, form: ufl.Form) -> Iterator[tuple[Setting, Label, Pairs | None, Expr]]:
         collocated = self._is_collocated()
         for integral in expand(form).integrals():
             tag, kind = integral.metadata().get(measures.KEY), integral.integral_type()
             where, integrand = integral.subdomain_id(), integral.integrand()
             if tag is not None:
-                yield "hourglass" if tag == measures.HOURGLASS else "bonds", where, tag.operators, integrand
+                if isinstance(tag.pairs, Contacts):
+                    integrand = ufl.conditional(expand(tag.pairs.touching), integrand, 0)
+                yield "hourglass" if tag == measures.HOURGLASS else "bonds", where, tag.pairs, integrand
             elif kind == "exterior_facet":
                 yield "surface", where, None, integrand
             elif kind == "interior_facet":
@@ -112,7 +140,7 @@ class FormAnalysis:
         """The samples of a product of symbols and the factor that the rest of it becomes; nothing if it is dropped."""
         terminals = self.terminals
         unknown = [symbol for symbol in symbols if symbol.field < 2]
-        if [symbol.field for symbol in unknown] != list(range(len(self.spaces))):
+        if terminals.fields_of(symbols) != tuple(range(len(self.spaces))):
             raise UnsupportedError(
                 "Every term of a form must be linear in the same test and trial functions. Split a residual that has a "
                 "trial function with lhs(F) == rhs(F), and write a nonlinear one with a Function."
@@ -129,7 +157,7 @@ class FormAnalysis:
             if first.field >= 2:
                 factor = terminals.hourglass_product(first, second)
             elif second.field >= 2:
-                samples[first.field] = terminals.forces(second, first.component)
+                samples[unknown.index(first)] = terminals.forces(second, first.component)
         yield tuple(samples), factor
 
 

@@ -1,7 +1,7 @@
 """Scalar arithmetic with common subexpressions merged, and its C code."""
 
 import zlib
-from collections.abc import Hashable, Iterable
+from collections.abc import Container, Hashable, Iterable
 
 _COMMUTATIVE = ("{} + {}", "{} * {}")
 
@@ -50,15 +50,23 @@ class Arithmetic:
         """a * b."""
         return a if b == self.one else b if a == self.one else self.apply("{} * {}", a, b)
 
-    def schedule(self, outputs: Iterable[int]) -> list[int]:
-        """The nodes that the outputs need, operands first."""
+    def operation(self, node: int) -> tuple[str, tuple[int, ...]]:
+        """A node's template and operands."""
+        return self._operations[node]
+
+    def fingerprint(self, node: int) -> int:
+        """A number that depends on the node's structure alone, to sort by."""
+        return self._prints[node]
+
+    def schedule(self, outputs: Iterable[int], done: Container[int] = ()) -> list[int]:
+        """The nodes that the outputs need, operands first, but for those that are done."""
         order: dict[int, None] = {}
         stack = [(node, False) for node in outputs][::-1]
         while stack:
             node, ready = stack.pop()
             if ready:
                 order[node] = None
-            elif node not in order:
+            elif node not in order and node not in done:
                 stack += [(node, True), *((operand, False) for operand in reversed(self._operations[node][1]))]
         return list(order)
 

@@ -1,13 +1,19 @@
 """Bonds that break."""
 
+from collections.abc import Callable
+
 import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from nom_firedrake.forms.pointwise import Evaluator
-from nom_firedrake.forms.quadrature import unweighted
+from nom_firedrake.forms.analysis import FormAnalysis
+from nom_firedrake.forms.bond_values import BondEvaluator, bond_node
+from nom_firedrake.forms.pairs import Bonds
+from nom_firedrake.forms.program import Fluxes, Program
+from nom_firedrake.forms.scalarise import expand
+from nom_firedrake.forms.sources import Write
 from nom_firedrake.runtime.errors import UnsupportedError
-from nom_firedrake.runtime.parallel import Route
+from nom_firedrake.runtime.parallel import Array, Route, combine
 from nom_firedrake.spaces.space import Space, require_space
 
 
@@ -22,22 +28,59 @@ class BondBreaker:
     def __init__(self, V: Space, criterion: ufl.classes.Condition) -> None:
         if not isinstance(criterion, ufl.classes.Condition):
             raise ValueError("The criterion must be a UFL condition on a bond, such as stretch > critical_stretch.")
-        self._operators = require_space(V, "BondBreaker").operators
-        if self._operators.scheme == "collocation":
+        self._bonds, self._geometry = Bonds(require_space(V, "BondBreaker").operators), V.geometry
+        if V.operators.scheme == "collocation":
             raise UnsupportedError('Collocation has no boundary terms where bonds break. Use scheme="consistent".')
-        everywhere = unweighted(np.arange(V.geometry.layout.owned), self._operators)
-        self._criterion = Evaluator(V.mesh(), criterion, everywhere)
+        self._criterion = expand(ufl.conditional(criterion, 1.0, 0.0))
+        self._find = BondEvaluator(V.mesh(), self._bonds, self._criterion, "failing")
+        self._room = 1024
 
     def update(self) -> int:
         """Break the bonds that meet the criterion now, and return how many pairs of points that parts. Collective."""
         with PETSc.Log.Event("NOMBreakBonds"):
-            geometry, graph = self._operators.geometry, self._operators.support.graph
-            layout, entries = geometry.layout, np.flatnonzero(self._criterion()[:, 0] != 0)
-            if not geometry.comm.allreduce(len(entries)):
-                return 0
-            rows = np.searchsorted(graph.indptr, entries, side="right") - 1
-            pairs = np.column_stack([layout.start + rows, layout.numbers[graph.indices[entries]]])
-            reverse = Route(geometry.comm, layout.owner(pairs[:, 1])).send(pairs[:, ::-1])
-            pairs = np.unique(np.concatenate([pairs, reverse]), axis=0)
-            geometry.breaks.add(pairs)
-            return geometry.comm.allreduce(len(pairs)) // 2
+            return self._take(self._find(self._empty_list()))
+
+    def update_and_assemble(self, form: ufl.Form) -> Callable[[], Array]:
+        """A function that breaks bonds and then gives a linear form's values, in one pass over the bonds if it can.
+
+        For use within the package. Collective.
+        """
+        analysis = FormAnalysis(form, beside=[self._criterion])
+        terminals, bonds = analysis.terminals, self._bonds
+        fluxes = Fluxes(self._geometry.layout, analysis.spaces[0].width, analysis.groups)
+        failing = Write(self, 1, 0, "failing", bond_node(terminals, bonds, self._criterion))
+        program = Program(terminals, fluxes.add_writes({}), first=(terminals.over_pairs(bonds), failing))
+
+        def run() -> Array:
+            if not program.has_first:
+                self.update()
+            with PETSc.Log.Event("NOMAssembleVector"):
+                program.prepare()
+                fluxes.prepare()
+                targets = {**fluxes.targets(), self: self._empty_list()}
+                program(targets, after_first=lambda: self._take(targets[self]))
+                return fluxes.vector(targets)
+
+        return run
+
+    def _empty_list(self) -> Array:
+        found = np.empty(2 + self._room, np.int64)
+        found[:2] = 0, self._room
+        return found
+
+    def _take(self, found: Array) -> int:
+        """Break the bonds that a kernel has listed."""
+        geometry, graph = self._geometry, self._bonds.graph
+        count, short = combine(geometry.comm, [found[0], found[0] > found[1]])
+        if short:
+            self._room = max(self._room, 2 * int(found[0]))
+            return self.update()
+        if not count:
+            return 0
+        layout, entries = geometry.layout, found[2 : 2 + found[0]]
+        near = layout.start + np.searchsorted(graph.indptr, entries, side="right") - 1
+        far = layout.numbers[graph.indices[entries]]
+        reverse = Route(geometry.comm, layout.owner(far)).send(far * layout.total + near)
+        pairs = np.column_stack(np.divmod(np.union1d(near * layout.total + far, reverse), layout.total))
+        geometry.breaks.add(pairs)
+        return geometry.comm.allreduce(len(pairs)) // 2

@@ -1,8 +1,12 @@
 """Compilation of generated C, through PyOP2's cache."""
 
 import ctypes
+import platform
 from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
 
+from mpi4py import MPI
 from pyop2.compilation import load
 
 from nom_firedrake.runtime.parallel import Array, Comm
@@ -27,7 +31,16 @@ static double bessel(char kind, double n, double x) try {
     if (kind == 'j' || kind == 'y') return kind == 'j' ? std::cyl_bessel_j(n, x) : std::cyl_neumann(n, x);
     return kind == 'i' ? std::cyl_bessel_i(n, x) : std::cyl_bessel_k(n, x);
 } catch (...) { return NAN; }
-extern "C" """
+"""
+
+
+@cache
+def _processor() -> str:
+    """What tells this processor's instructions from another's."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().split("\n\n")[0].splitlines() if info.exists() else [platform.processor()]
+    features = [line for line in lines if line.startswith(("flags", "Features"))] or lines[:1]
+    return " ".join([platform.machine(), *features])
 
 
 class Compiled:
@@ -36,16 +49,23 @@ class Compiled:
     Args:
         parameters: the C type and the name of each array.
         body: statements, which may use ``begin`` and ``end``.
+        helpers: C that goes before the function.
     """
 
-    def __init__(self, comm: Comm, parameters: Sequence[tuple[str, str]], body: Sequence[str]) -> None:
+    def __init__(
+        self, comm: Comm, parameters: Sequence[tuple[str, str]], body: Sequence[str], helpers: str = ""
+    ) -> None:
         self._names = [name for _, name in parameters]
         signature = "".join(f",\n    {kind}* __restrict {name}" for kind, name in parameters)
         code = f"void kernel(int64_t begin, int64_t end{signature})\n{{\n" + "\n".join(body) + "\n}\n"
+        # PyOP2 compiles for the processor that it runs on, but leaves that out of the key of its cache.
+        header = f"// {_processor()}\n{_HEADER}{helpers}"
+        comm = comm if len(set(comm.allgather(_processor()))) == 1 else MPI.COMM_SELF
         if "bessel(" in code:
-            library = load(_HEADER + _BESSEL + code, "cpp", (*_FLAGS, "-std=c++17"), ("-lm", "-fno-fast-math"), comm)
+            code = f'{header}{_BESSEL}extern "C" {code}'
+            library = load(code, "cpp", (*_FLAGS, "-std=c++17"), ("-lm", "-fno-fast-math"), comm)
         else:
-            library = load(_HEADER + code, "c", _FLAGS, ("-lm",), comm)
+            library = load(header + code, "c", _FLAGS, ("-lm",), comm)
         self._function = library["kernel"]
         self._function.argtypes = [ctypes.c_int64] * 2 + [ctypes.c_void_p] * len(parameters)
         self._function.restype = None

@@ -1,133 +1,128 @@
 """Assembly of bilinear forms as B^T D B."""
 
-from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from weakref import finalize
 
 import numpy as np
 from petsc4py import PETSc
 
 from nom_firedrake.forms.analysis import FormAnalysis
-from nom_firedrake.forms.kernel import Inputs, Kernel, Write
-from nom_firedrake.forms.pattern import Pattern, Product
+from nom_firedrake.forms.matrix_terms import MatrixTerms, Side, Stack
+from nom_firedrake.forms.pattern import Pattern, Product, overwrite
+from nom_firedrake.forms.program import Program
 from nom_firedrake.forms.rows import Rows, Table
-from nom_firedrake.forms.samplers import VALUE, Sample, Sampler
+from nom_firedrake.forms.samplers import Sampler
+from nom_firedrake.forms.sources import Group
+from nom_firedrake.forms.terminals import Terminals
 from nom_firedrake.geometry.layout import Layout
 from nom_firedrake.operators.graph import Graph, Stencil
 from nom_firedrake.operators.matrices import stencil_matrix
 from nom_firedrake.runtime.parallel import Array, anywhere
 
+#: The values of tables, and the stencils that kernels have made.
+_Numbers = tuple[dict[Hashable, Array], dict[Sampler, Stencil]]
 
-class MatrixAssembler:
-    """Assembles a form with a test and a trial function.
 
-    Terms at points, and terms in the values at the ends of bonds, are summed straight into the matrix. Terms with a
-    derivative at the end of a bond would couple whole supports bond by bond, so they are summed into a matrix between
-    the derivatives, which PETSc then multiplies by the stencils.
-    """
+class _Bilinear:
+    """Assembles groups of terms into a matrix with blocks of a shape."""
 
-    def __init__(self, analysis: FormAnalysis) -> None:
-        self.analysis, self._layout = analysis, analysis.terminals.geometry.layout
-        # By the samplers at the two sides of a product of matrices, or None; and then by the bonds or sites.
-        tables: dict[tuple[Sampler, Sampler] | None, dict[Hashable, Table]] = defaultdict(dict, {None: {}})
-        places: dict[tuple[Table, Sample, Sample], dict[int, int]] = defaultdict(dict)
-        for number, group in enumerate(analysis.groups):
-            bonds, sites = group.quadrature.bonds, group.quadrature.sites
-            graph = None if bonds is None else bonds.support.graph
-            rows = len(graph.indices) if graph is not None else len(sites[0]) if sites else self._layout.owned
-            for (test, trial), node in group.terms.items():
-                sides = None
-                if bonds is not None and (test.sampler.degree or trial.sampler.degree):
-                    sides = test.sampler, trial.sampler
-                    test, trial = (sample._replace(component=sample.column) for sample in (test, trial))
-                table = tables[sides].setdefault((bonds, sites), Table(rows, graph))
-                places[table, test, trial][number] = node
-        # Equal coefficients share a column.
-        distinct: dict[Table, dict[tuple[tuple[int, int], ...], int]] = defaultdict(dict)
-        for (table, test, trial), nodes in places.items():
-            table.columns[test, trial] = distinct[table].setdefault(tuple(nodes.items()), len(distinct[table]))
-        writes = defaultdict(list)
-        for table, columns in distinct.items():
-            for pairs, column in columns.items():
-                for number, node in pairs:
-                    writes[number].append(Write(table, len(columns), column, "i" if table.bonds is None else "e", node))
-        self._kernels = [
-            Kernel(analysis.terminals, analysis.groups[number].quadrature, writes[number]) for number in sorted(writes)
-        ]
-        shape = analysis.spaces[0].width, analysis.spaces[1].width
-        self._direct = _Sum(self._layout, shape, list(tables.pop(None).values()))
+    def __init__(self, terminals: Terminals, groups: list[Group], shape: tuple[int, int]) -> None:
+        self._layout, self._shape = terminals.geometry.layout, shape
+        self._terms = terms = MatrixTerms(terminals, groups)
+        self._program = Program(terminals, terms.jobs)
         self._nested = {
-            sides: _Sum(
-                self._layout, (sides[0].width * sides[0].slots, sides[1].width * sides[1].slots), list(part.values())
-            )
-            for sides, part in tables.items()
-            if sides is not None
+            sides: _Sum(self._layout, (_width(sides[0], shape[0]), _width(sides[1], shape[1])), tables)
+            for sides, tables in terms.tables.items()
+        }
+        self._direct = self._nested.pop((None, None))
+        stacks = {side: width for sides in self._nested for side, width in zip(sides, shape, strict=True)}
+        self._stacks = {
+            stack: _Bilinear(terminals, stack.groups(), (len(stack), width))
+            for stack, width in stacks.items()
+            if isinstance(stack, Stack)
         }
 
     def __call__(self, matrix: PETSc.Mat | None = None) -> PETSc.Mat:
         """Assemble into a matrix of the right size, or into a new one."""
         with PETSc.Log.Event("NOMAssembleMatrix"):
-            values = self._coefficients()
-            result = self._direct.assemble(values, None if self._nested else matrix)
-            for sides, part in self._nested.items():
-                product = self._product(sides, part, values)
+            numbers = self._numbers()
+            result = self._direct.assemble(numbers, None if self._nested else matrix)
+            for product in self._products(numbers):
                 result, addend = result.duplicate(copy=True), result
                 result.axpy(1.0, product, PETSc.Mat.Structure.DIFFERENT)
-                for spent in (addend, product):
-                    spent.destroy()
+                addend.destroy()
             if matrix is None or result is matrix:
                 return result
-            matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-            matrix.zeroEntries()
-            matrix.axpy(1.0, result, PETSc.Mat.Structure.UNKNOWN)
+            overwrite(matrix, result)
             result.destroy()
             return matrix
 
     def empty(self) -> PETSc.Mat:
         """A matrix to assemble into."""
-        return self._direct.matrix(None)[0]
+        self._program.prepare()
+        return self._direct.matrix(self._made(self._targets()), None)[0]
 
     def diagonal(self) -> Array:
         """``(owned points, components)``: the diagonal, without the matrix."""
-        values = self._coefficients()
-        diagonal = self._direct.diagonal(values)
-        for sides, part in self._nested.items():
-            product = self._product(sides, part, values)
+        numbers = self._numbers()
+        diagonal = self._direct.diagonal(numbers)
+        for product in self._products(numbers):
             diagonal += product.getDiagonal().array_r.reshape(diagonal.shape)
-            product.destroy()
         return diagonal
 
-    def _coefficients(self) -> dict[Table, Array]:
-        values = {
-            table: np.zeros((table.rows, table.width))
-            for part in (self._direct, *self._nested.values())
-            for table in part.tables
-        }
-        inputs = Inputs(self.analysis.terminals)
-        for kernel in self._kernels:
-            kernel.prepare()
-        for kernel in self._kernels:
-            kernel(inputs, values)
-        return values
+    def _targets(self) -> dict[Hashable, Array]:
+        tables = (table for some in self._terms.tables.values() for table in some)
+        targets: dict[Hashable, Array] = {table: np.zeros((table.rows, table.width)) for table in tables}
+        for stencil in self._terms.stencils.values():
+            targets |= stencil.targets()
+        return targets
 
-    def _product(self, sides: tuple[Sampler, Sampler], part: "_Sum", values: dict[Table, Array]) -> PETSc.Mat:
-        tests, trials = (self._sampler_matrix(c, V.width) for c, V in zip(sides, self.analysis.spaces, strict=True))
-        middle = part.assemble(values, None)
-        left, right = tests.transpose(PETSc.Mat()), middle.matMult(trials)
-        product = left.matMult(right)
-        for spent in (tests, trials, middle, left, right):
-            spent.destroy()
-        return product
+    def _made(self, targets: dict[Hashable, Array]) -> dict[Sampler, Stencil]:
+        return {stencil.sampler: stencil.stencil(targets) for stencil in self._terms.stencils.values()}
 
-    def _sampler_matrix(self, sampler: Sampler, width: int) -> PETSc.Mat:
-        owned = self._layout.owned
-        stencil = Stencil(Graph.diagonal(owned), np.ones((owned, 1))) if sampler.degree == VALUE else sampler.stencil()
+    def _numbers(self) -> _Numbers:
+        self._program.prepare()
+        targets = self._targets()
+        self._program(targets)
+        return targets, self._made(targets)
+
+    def _products(self, numbers: _Numbers) -> Iterator[PETSc.Mat]:
+        """The matrices that are products, each of which is destroyed once the next is asked for."""
+        sums: dict[Side, PETSc.Mat] = {stack: bilinear() for stack, bilinear in self._stacks.items()}
+        for (left, right), part in self._nested.items():
+            spent = [part.assemble(numbers, None)]
+            if right is not None:
+                trials = sums[right].copy() if isinstance(right, Stack) else self._matrix(right, self._shape[1])
+                spent += [trials, spent[-1].matMult(trials)]
+            if left is not None:
+                tests = sums[left].copy() if isinstance(left, Stack) else self._matrix(left, self._shape[0])
+                transposed = tests.transpose(PETSc.Mat())
+                spent += [tests, transposed, transposed.matMult(spent[-1])]
+            yield spent[-1]
+            for matrix in spent:
+                matrix.destroy()
+        for matrix in sums.values():
+            matrix.destroy()
+
+    def _matrix(self, sampler: Sampler, width: int) -> PETSc.Mat:
         rows = [[(slot, c, 1.0)] for c in range(sampler.start, sampler.stop) for slot in range(sampler.slots)]
-        return stencil_matrix(self._layout, stencil, rows, width)
+        return stencil_matrix(self._layout, sampler.stencil(), rows, width)
+
+
+class MatrixAssembler(_Bilinear):
+    """Assembles a form with a test and a trial function."""
+
+    def __init__(self, analysis: FormAnalysis) -> None:
+        self.analysis = analysis
+        super().__init__(analysis.terminals, analysis.groups, (analysis.spaces[0].width, analysis.spaces[1].width))
+
+
+def _width(side: Side, otherwise: int) -> int:
+    return otherwise if side is None else len(side) if isinstance(side, Stack) else side.width * side.slots
 
 
 class _Sum:
-    """Some tables summed into one matrix. Its loops and its pattern are made again only if a stencil's graph is."""
+    """Some tables summed into one matrix. Its loops and its pattern are made again only if one of its graphs is."""
 
     def __init__(self, layout: Layout, shape: tuple[int, int], tables: list[Table]) -> None:
         self._layout, self._shape, self.tables = layout, shape, tables
@@ -137,33 +132,35 @@ class _Sum:
         self._rows: dict[bool, Rows] = {}
         self._patterns: dict[Hashable, Pattern] = {}
 
-    def _prepare(self, diagonal: bool) -> tuple[Rows, dict[Sampler, Stencil]]:
-        stencils = {sampler: sampler.stencil() for sampler in self._samplers}
-        graphs = [stencil.graph for stencil in stencils.values()]
+    def _prepare(self, made: dict[Sampler, Stencil], diagonal: bool) -> tuple[Rows, dict[Sampler, Stencil]]:
+        stencils = {sampler: made.get(sampler) or sampler.stencil() for sampler in self._samplers}
+        graphs = [stencil.graph for stencil in stencils.values()] + [t.pairs.graph for t in self.tables if t.pairs]
         if graphs != self._graphs:
             self._graphs, self._rows = graphs, {}
         if diagonal not in self._rows:
             self._rows[diagonal] = Rows(self._layout, self._shape, self.tables, stencils, diagonal)
         return self._rows[diagonal], stencils
 
-    def matrix(self, matrix: PETSc.Mat | None) -> tuple[PETSc.Mat, Pattern]:
+    def matrix(self, made: dict[Sampler, Stencil], matrix: PETSc.Mat | None) -> tuple[PETSc.Mat, Pattern]:
         """The matrix if it has the pattern, or else a new one; and the pattern."""
-        rows, _ = self._prepare(False)
+        rows, _ = self._prepare(made, False)
         pattern = _shared_pattern(self._layout, rows.products, self._shape[0] * self._shape[1], self._patterns)
         if matrix is None or anywhere(self._layout.comm, not pattern.fits(matrix, *self._shape)):
             matrix = pattern.create(*self._shape)
         return matrix, pattern
 
-    def assemble(self, values: dict[Table, Array], matrix: PETSc.Mat | None) -> PETSc.Mat:
+    def assemble(self, numbers: _Numbers, matrix: PETSc.Mat | None) -> PETSc.Mat:
         """Into the matrix if it has the pattern, or else into a new one."""
-        matrix, pattern = self.matrix(matrix)
-        rows, stencils = self._prepare(False)
+        values, made = numbers
+        matrix, pattern = self.matrix(made, matrix)
+        rows, stencils = self._prepare(made, False)
         rows.fill(matrix, pattern, [values[table] for table in self.tables], stencils)
         return matrix
 
-    def diagonal(self, values: dict[Table, Array]) -> Array:
+    def diagonal(self, numbers: _Numbers) -> Array:
         """The diagonal alone."""
-        rows, stencils = self._prepare(True)
+        values, made = numbers
+        rows, stencils = self._prepare(made, True)
         return rows.diagonal([values[table] for table in self.tables], stencils)
 
 

@@ -1,23 +1,28 @@
-"""The hourglass form and the bond measure, as ordinary UFL with a tag in the metadata."""
+"""The hourglass form, the measures over bonds and contacts, and bond sums, as ordinary UFL with tags."""
 
 from collections.abc import Sequence
+from numbers import Real
 
+import firedrake
 import ufl
 from ufl.algorithms import extract_arguments, extract_coefficients
 from ufl.classes import Expr
 
+from nom_firedrake.forms.bond_field import SumTag
+from nom_firedrake.forms.contacts import Contacts
+from nom_firedrake.forms.pairs import Bonds, Pairs
 from nom_firedrake.geometry.labels import Label
-from nom_firedrake.operators.operators import Operators
 from nom_firedrake.runtime.errors import UnsupportedError
+from nom_firedrake.spaces.field import Field
 from nom_firedrake.spaces.space import Space, require_space
 
 KEY = "nonlocal"
 
 
 class Tag(str):
-    """Metadata that UFL can compare and sign as text, and that keeps a space's operators alive."""
+    """Metadata that UFL can compare and sign as text, and that keeps the pairs of a measure."""
 
-    operators: Operators | None = None
+    pairs: Pairs | None = None
 
 
 HOURGLASS = Tag("hourglass")
@@ -48,15 +53,53 @@ def hourglass(u: Expr, v: Expr, penalty: Expr | float, subdomain: Label | Sequen
     return penalty * ufl.inner(u("-"), v("-")) * ufl.Measure("dx", cloud, where, {KEY: HOURGLASS})
 
 
-def dB(V: Space) -> ufl.Measure:
+def dB(V: Space, *, include_broken: bool = False) -> ufl.Measure:
     """The measure over bonds, ``sum_i V_i sum_j V_j`` with j in the support that V gives i.
 
     ``f('+')`` is f at i and ``f('-')`` is f at j. Each field's derivatives come from its own space, so V may be a
-    wider one. ``dB(V)(id)`` keeps the bonds whose point i lies in a region.
+    wider one. ``dB(V)(id)`` keeps the bonds whose point i lies in a region. Broken bonds are left out, unless
+    `include_broken` is true.
     """
     operators = require_space(V, "dB").operators
-    tag = Tag(f"bonds {operators.serial}")
-    tag.operators = operators
+    return _measure(V, f"bonds {operators.serial} {include_broken}", Bonds(operators, include_broken))
+
+
+def bond_sum(f: Expr | float, V: Space, *, include_broken: bool = False) -> Expr:
+    """At each point i, the sum of ``V_j f`` over its unbroken bonds in V, with f written as under ``dB(V)``.
+
+    It has f's shape, and stands wherever a field may. `derivative` sees through it. With `include_broken` the sum is
+    over all the bonds that the point ever had.
+    """
+    tag = SumTag(require_space(V, "bond_sum"), include_broken)
+    # A cloud has no other use for facet_avg, which is linear as a sum is. UFL takes its gradient to be zero, so the
+    # tag stands outside it too, where such a gradient is seen and refused.
+    return tag * ufl.facet_avg(tag("+") * ufl.as_ufl(f))
+
+
+def dC(u: Expr, distance: float | firedrake.Constant) -> ufl.Measure:
+    """The measure ``V_i V_j`` over the ordered pairs that are nearer than `distance` at ``x + u``.
+
+    Pairs that share an unbroken bond of u's space are left out. ``f('+')`` is f at i and ``f('-')`` is f at j. The
+    pairs follow u. Let an energy and its slope vanish at the distance, so that none is gained as a pair enters.
+    """
+    if not isinstance(distance, Real | firedrake.Constant) or ufl.as_ufl(distance).ufl_shape or not float(distance) > 0:
+        raise ValueError(f"The distance of dC must be a positive number or Constant, not {distance}.")
+    for function in extract_coefficients(u) if isinstance(u, Expr) else []:
+        W = function.ufl_function_space()
+        if isinstance(function, Field) and u.ufl_shape == (W.geometry.dim,):
+            for k, part in enumerate(ufl.split(function) if W.is_mixed else [function]):
+                if part == u:
+                    contacts = Contacts(function, k, ufl.as_ufl(distance))
+                    return _measure(W, f"contacts {function.count()} {k} {distance!r}", contacts)
+    raise ValueError(
+        "dC takes the displacement: a nom.Function in a VectorFunctionSpace of the cloud's dimension, or such a part "
+        "of split(w)."
+    )
+
+
+def _measure(V: Space, name: str, pairs: Pairs) -> ufl.Measure:
+    tag = Tag(name)
+    tag.pairs = pairs
     return _BondMeasure("dS", V.mesh(), metadata={KEY: tag})
 
 

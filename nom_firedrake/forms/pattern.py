@@ -12,7 +12,7 @@ from nom_firedrake.forms import _pattern
 from nom_firedrake.geometry.layout import Layout
 from nom_firedrake.operators.graph import Graph
 from nom_firedrake.runtime.limits import check_fits
-from nom_firedrake.runtime.parallel import Array, Route
+from nom_firedrake.runtime.parallel import Array, Route, anywhere
 from nom_firedrake.runtime.progress import stage
 
 #: A test graph and a trial graph, of which None is each point alone. Row a meets column b if some point holds both.
@@ -107,6 +107,32 @@ class Pattern:
         indices = np.empty(int((last - first).sum()) * height * width, PETSc.IntType)
         _pattern.expand(first, last, graph.indices, numbers, height, width, indptr, indices)
         return indptr, indices
+
+
+def overwrite(matrix: PETSc.Mat, source: PETSc.Mat) -> None:
+    """Give a matrix the pattern and values of another, keeping its null spaces. Collective.
+
+    Adding the two would lose those, and would leave a preconditioner unaware that the pattern has changed.
+    """
+    indptr, columns, values = source.getValuesCSR()
+    same = matrix.assembled and all(map(np.array_equal, (indptr, columns), matrix.getValuesCSR()))
+    if anywhere(source.comm.tompi4py(), not same):
+        before = _pattern_number(matrix)
+        matrix.setPreallocationCSR((indptr, columns))
+        # In parallel PETSc starts its count of patterns afresh. Dropping no rows from the pattern moves the count on.
+        matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, False)
+        while _pattern_number(matrix) <= before:
+            matrix.zeroRows([], 0.0)
+        matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+    matrix.setValuesCSR(indptr, columns, values)
+    matrix.assemble()
+    matrix.setAttr("nom_pattern", source.getAttr("nom_pattern"))
+
+
+def _pattern_number(matrix: PETSc.Mat) -> int:
+    number = ctypes.c_int64()
+    _call("MatGetNonzeroState", ctypes.c_void_p(matrix.handle), ctypes.byref(number))
+    return number.value
 
 
 @cache

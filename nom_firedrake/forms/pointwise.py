@@ -13,9 +13,10 @@ from ufl.classes import Expr
 from ufl.domain import extract_domains
 
 from nom_firedrake.bridge.transfer import transfer_into
-from nom_firedrake.forms.kernel import Inputs, Kernel, Write
+from nom_firedrake.forms.program import Program
 from nom_firedrake.forms.quadrature import Quadrature, unweighted
 from nom_firedrake.forms.scalarise import Scalariser, expand
+from nom_firedrake.forms.sources import Write
 from nom_firedrake.forms.terminals import Terminals
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array
@@ -28,7 +29,7 @@ Value: TypeAlias = Expr | ArrayLike | Sequence[Expr | float]
 
 
 class Evaluator:
-    """A UFL expression on a cloud, at the points or on the bonds of a quadrature."""
+    """A UFL expression on a cloud, at the points of a quadrature."""
 
     def __init__(self, cloud: Cloud, expression: Expr, quadrature: Quadrature) -> None:
         if isinstance(expression, ufl.classes.Condition):
@@ -37,23 +38,16 @@ class Evaluator:
         self.terminals = terminals = Terminals(cloud, [expression])
         if terminals.arguments or expression.ufl_free_indices:
             raise UnsupportedError("An expression with a test or trial function, or a free index, has no values.")
-        terminals.setting = "points" if quadrature.bonds is None else "bonds"
         scalariser = Scalariser(terminals)
         nodes = [scalariser(expression, c).get((), terminals.arithmetic.zero) for c in np.ndindex(expression.ufl_shape)]
-        rows = (
-            terminals.geometry.layout.owned if quadrature.bonds is None else len(quadrature.bonds.support.graph.indices)
-        )
-        self._shape = rows, len(nodes)
-        writes = [
-            Write(0, len(nodes), k, "i" if quadrature.bonds is None else "e", node) for k, node in enumerate(nodes)
-        ]
-        self._kernel = Kernel(terminals, quadrature, writes, weighted=False)
+        self._shape = terminals.geometry.layout.owned, len(nodes)
+        self._program = Program(terminals, {quadrature: [Write(0, len(nodes), k, "i", n) for k, n in enumerate(nodes)]})
 
     def __call__(self) -> Array:
-        """A row of components for each owned point, or each entry of the supports; zero elsewhere. Collective."""
+        """A row of components for each owned point, which is zero outside the quadrature. Collective."""
         values = np.zeros(self._shape)
-        self._kernel.prepare()
-        self._kernel(Inputs(self.terminals), {0: values})
+        self._program.prepare()
+        self._program({0: values})
         return values
 
 

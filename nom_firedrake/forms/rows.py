@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from nom_firedrake.forms.compiler import Compiled
+from nom_firedrake.forms.pairs import Pairs
 from nom_firedrake.forms.pattern import Pattern, Product, stored_values
 from nom_firedrake.forms.samplers import HOURGLASS, Sample, Sampler
 from nom_firedrake.geometry.layout import Layout
@@ -19,11 +20,21 @@ _AHEAD = 4096
 
 @dataclass(eq=False)
 class Table:
-    """Coefficients D, a row for each point, site or entry of `bonds`, and the column of each pair of samples."""
+    """Coefficients D, a row for each point, site or entry of `pairs`, and the column of each pair of samples."""
 
-    rows: int
-    bonds: Graph | None = None
+    points: int
+    pairs: Pairs | None = None
     columns: dict[tuple[Sample, Sample], int] = field(default_factory=dict)
+
+    @property
+    def bonds(self) -> Graph | None:
+        """The graph of the pairs as it is now."""
+        return None if self.pairs is None else self.pairs.graph
+
+    @property
+    def rows(self) -> int:
+        """The number of rows."""
+        return self.points if self.pairs is None else len(self.pairs.graph.indices)
 
     @property
     def width(self) -> int:
@@ -45,7 +56,7 @@ class Rows:
         stencils: dict[Sampler, Stencil],
         diagonal: bool,
     ) -> None:
-        self._layout, self._shape, self._tables = layout, shape, tables
+        self._layout, self._shape, self._tables, self._diagonal = layout, shape, tables, diagonal
         self._arrays: dict[str, Array | None] = {}
         self._parameters = [("const double", f"D{k}") for k in range(len(tables))]
         self._weights = {sampler: f"W{k}" for k, sampler in enumerate(stencils)}
@@ -113,7 +124,8 @@ class Rows:
             return "{ double* o = AT(i);"
         k = self._graph(graph)
         loop = f"for (int64_t f = indptr{k}[i], stop = indptr{k}[i + 1]; f < stop; ++f)"
-        return f"{loop} {{ double* o = AT(indices{k}[f]);"
+        only = f"if (indices{k}[f] == a) " * self._diagonal
+        return f"{loop} {only}{{ double* o = AT(indices{k}[f]);"
 
     def _prefetches(self, graph: Graph | None) -> list[str]:
         if graph is None:

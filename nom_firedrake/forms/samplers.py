@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nom_firedrake.geometry.layout import Layout
 from nom_firedrake.operators import _stencil
 from nom_firedrake.operators.graph import Stencil
 from nom_firedrake.operators.operators import Operators, Use
@@ -13,7 +14,7 @@ from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.spaces.field import Field
 
 #: The degrees of the samplers that are not derivatives.
-VALUE, HOURGLASS, FORCES = 0, -1, -2
+VALUE, HOURGLASS, FORCES, SUM, SUMMANDS = 0, -1, -2, -3, -4
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +23,8 @@ class Sampler:
 
     Attributes:
         degree: of the derivatives; or VALUE; or HOURGLASS for the residuals e_ij; or FORCES, whose stencil is the
-            hourglass matrix times `component` of `function`.
+            hourglass matrix times `component` of `function`; or SUM for the value of the form's bond sum number
+            `component`, which is taken as a scalar field; or SUMMANDS for a stencil of such sums that a kernel makes.
         sites: where it samples, if not at the owned points.
     """
 
@@ -44,11 +46,11 @@ class Sampler:
     @property
     def has_stencil(self) -> bool:
         """Whether it is anything but the values at the points themselves."""
-        return self.degree != VALUE or self.sites is not None
+        return self.degree not in (VALUE, SUM) or self.sites is not None
 
     def stencil(self) -> Stencil:
         """The weights as they are now. Collective."""
-        if self.degree == VALUE:
+        if self.degree in (VALUE, SUM):
             assert self.sites is not None
             return self.sites.values
         assert self.operators is not None
@@ -60,11 +62,15 @@ class Sampler:
 
     def read(self, function: Field) -> Array:
         """``(owned points or sites, components * slots)`` for a function. Collective."""
-        values = np.ascontiguousarray(function.array[:, self.start : self.stop])
+        return self.apply(function.array, function.function_space().geometry.layout)
+
+    def apply(self, array: Array, layout: Layout) -> Array:
+        """As `read`, for an array of values at the owned points. Collective."""
+        values = np.ascontiguousarray(array[:, self.start : self.stop])
         if not self.has_stencil:
             return values
         stencil = self.stencil()  # first, since it may bring new ghosts
-        local = function.function_space().geometry.layout.gather(values)
+        local = layout.gather(values)
         sums = _stencil.apply(stencil, local).reshape(len(stencil.graph), self.width * self.slots)
         return sums + local[stencil.graph.first] if self.degree == VALUE else sums
 

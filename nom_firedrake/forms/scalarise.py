@@ -1,11 +1,13 @@
 """From a UFL expression to scalar arithmetic that is linear in the test and trial functions."""
 
 from collections.abc import Hashable, Iterable
+from contextlib import AbstractContextManager
 from functools import singledispatchmethod
 from typing import NamedTuple, Protocol
 
 import firedrake
 from ufl import classes as ufl
+from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.classes import Expr
@@ -60,6 +62,12 @@ class Meanings(Protocol):
     def __call__(self, terminal: Expr, component: tuple[int, ...], axes: tuple[int, ...], side: str) -> Polynomial:
         """A component of a terminal's derivative along the axes, restricted to a side or to ``""``."""
 
+    def summing(self, operand: Expr) -> AbstractContextManager[object]:
+        """Within the block expressions are on the bonds that the operand of a bond sum names. It gives those."""
+
+    def bond_sum(self, operand: Expr, summand: Polynomial, side: str) -> Polynomial:
+        """The sum, restricted to a side or to ``""``, of the value of such an operand."""
+
 
 class _Place(NamedTuple):
     component: tuple[int, ...]
@@ -72,7 +80,13 @@ class _Place(NamedTuple):
 
 def expand(expression: Expr | ufl.Form) -> Expr | ufl.Form:
     """The expression or form in index notation, with all derivatives moved onto terminals."""
-    return apply_derivatives(apply_algebra_lowering(expression))
+    expression = apply_algebra_lowering(expression)
+    for derivative in extract_type(expression, ufl.VariableDerivative):
+        operand, variable = derivative.ufl_operands
+        # UFL would take this derivative to be zero.
+        if any(variable in extract_type(total, ufl.Variable) for total in extract_type(operand, ufl.FacetAvg)):
+            raise UnsupportedError("diff cannot see into a bond_sum. Write bond_sum(diff(f, variable), V) instead.")
+    return apply_derivatives(expression)
 
 
 class Scalariser:
@@ -81,6 +95,7 @@ class Scalariser:
     def __init__(self, terminals: Meanings) -> None:
         self.terminals, self.arithmetic = terminals, terminals.arithmetic
         self._known: dict[Hashable, tuple[Expr, Polynomial]] = {}
+        self._within: dict[object, Scalariser] = {}
 
     def __call__(self, expression: Expr, component: tuple[int, ...] = ()) -> Polynomial:
         """One component of an expression."""
@@ -141,6 +156,14 @@ class Scalariser:
     @_rule.register(ufl.Restricted)
     def _restricted(self, o: Expr, place: _Place) -> Polynomial:
         return self._value(o.ufl_operands[0], place._replace(side=o.side()))
+
+    @_rule.register(ufl.FacetAvg)
+    def _bond_sum(self, o: Expr, place: _Place) -> Polynomial:
+        (operand,) = o.ufl_operands
+        with self.terminals.summing(operand) as bonds:
+            within = self._within.setdefault(bonds, Scalariser(self.terminals))
+            summand = within._value(operand, place._replace(side=""))
+        return self.terminals.bond_sum(operand, summand, place.side)
 
     @_rule.register(ufl.Variable)
     @_rule.register(ufl.Conj)

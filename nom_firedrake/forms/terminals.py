@@ -1,18 +1,23 @@
 """What the fields, constants and geometry of a form mean on a cloud."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import firedrake
 import numpy as np
 from ufl import classes as ufl
+from ufl.algorithms.analysis import extract_type
 from ufl.classes import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from nom_firedrake.forms.arithmetic import Arithmetic
-from nom_firedrake.forms.samplers import FORCES, HOURGLASS, VALUE, Sample, Sampler
+from nom_firedrake.forms.bond_field import BondField, OnBonds, SumTag
+from nom_firedrake.forms.pairs import Bonds, PairQuadrature, Pairs, over_pairs
+from nom_firedrake.forms.samplers import FORCES, HOURGLASS, SUM, VALUE, Sample, Sampler
 from nom_firedrake.forms.scalarise import Polynomial, Symbol
+from nom_firedrake.forms.sources import Group, Read, Source, Total
 from nom_firedrake.operators.basis import derivatives
 from nom_firedrake.operators.operators import Operators, Use
 from nom_firedrake.operators.sites import Sites
@@ -26,23 +31,12 @@ from nom_firedrake.spaces.space import Space
 Setting = Literal["volume", "surface", "crack", "bonds", "hourglass", "points"]
 
 
-@dataclass(frozen=True, eq=False)
-class Source:
-    """An array of `width` numbers for each point, site or boundary piece, that kernels read."""
+class LinearSum(NamedTuple):
+    """A bond sum that holds the test function, the trial function or both: their numbers, and its terms."""
 
-    kind: Literal["x", "volume", "normal", "field", "hourglass"]
-    width: int
-    samplers: tuple[Sampler, ...] = ()
-    function: Field | None = None
-    sites: Sites | None = None
-
-
-class Read(NamedTuple):
-    """A kernel's input: a column of a source, at the near or the far end of a bond."""
-
-    source: Source
-    column: int
-    far: bool
+    pairs: Pairs
+    fields: tuple[int, ...]
+    terms: dict[tuple[Sample, ...], int]
 
 
 class Terminals:
@@ -50,6 +44,8 @@ class Terminals:
 
     Attributes:
         setting, sites: where the expression in hand is evaluated. Under dS there are sites for '+' and for '-'.
+        pairs: what it is summed over, if it is on bonds.
+        sums: the bond sums that hold arguments, each after those within it.
         axial: whether the form is axisymmetric.
     """
 
@@ -57,17 +53,24 @@ class Terminals:
         self.cloud, self.geometry, self.arithmetic = cloud, cloud.geometry, Arithmetic()
         self.setting: Setting = "points"
         self.sites: tuple[Sites, ...] = ()
+        self.pairs: Pairs | None = None
+        self.sums: list[LinearSum] = []
         self.axial = False
         self._all_sites: list[Sites | None] = [None]
         found = {id(t): t for expression in expressions for t in traverse_unique_terminals(expression)}.values()
         for terminal in found:
             _check_domain(terminal, cloud)
         self.functions = sorted((t for t in found if isinstance(t, Field)), key=Field.count)
+        self.bond_fields = sorted((t for t in found if isinstance(t, BondField)), key=BondField.count)
         constants = {t.count(): t for t in found if isinstance(t, firedrake.Constant)}
         self.constants = [constants[count] for count in sorted(constants)]
         self.arguments = {t.number(): t.ufl_function_space() for t in found if isinstance(t, ufl.Argument)}
         self._samplers: dict[Hashable, Sampler] = {}
         self._sources: dict[Hashable, Source] = {}
+        self._quadratures: dict[Pairs, PairQuadrature] = {}
+        self._totals: dict[tuple[Pairs, int], Total] = {}
+        self._total_numbers: dict[Total, int] = {}
+        self._summed: dict[Expr, Bonds] = {}
 
     def constant_values(self) -> Array:
         """The components of all constants, end to end."""
@@ -79,10 +82,10 @@ class Terminals:
         if isinstance(terminal, firedrake.Constant):
             at = 1 + flat + sum(c.values().size for c in self.constants if c.count() < terminal.count())
             return {} if axes else {(): self.arithmetic.apply(f"constants[{at}]")}
+        if isinstance(terminal, OnBonds):
+            return {(): self._on_bonds(terminal, axes, side)}
         self._check_side(terminal, axes, side)
-        sites = self.sites[side == "-" and self.setting == "crack"] if self.sites else None
-        if sites not in self._all_sites:
-            self._all_sites.append(sites)
+        sites = self._sites_at(side)
         if isinstance(terminal, ufl.GeometricQuantity):
             return {(): self._geometric(terminal, flat, side, sites)}
         V = terminal.ufl_function_space()
@@ -104,9 +107,11 @@ class Terminals:
 
     def sample(self, symbol: Symbol) -> Sample:
         """The place of a symbol in its sampler."""
+        sites = self._all_sites[symbol.sites]
+        if symbol.degree == SUM:
+            return Sample(self._sampler(Sampler(SUM, 0, 1, component=symbol.component, sites=sites)), 0, 0, symbol.far)
         V = self._space(symbol)
         operators, start, stop = _field_of(V, symbol.component)
-        sites = self._all_sites[symbol.sites]
         if symbol.degree == VALUE:
             sampler = Sampler(VALUE, 0, V.width, sites=sites)
         else:
@@ -125,6 +130,75 @@ class Terminals:
         """The node for the weighted sum of the products of two known functions' hourglass residuals."""
         source = self._source(Source("hourglass", 1, (self.forces(first, 0).sampler, self.forces(second, 0).sampler)))
         return self.arithmetic.input(str((first, second)), Read(source, 0, False))
+
+    def fields_of(self, symbols: tuple[Symbol, ...]) -> tuple[int, ...]:
+        """The numbers of the arguments in a product of symbols."""
+        fields = (self.sums[s.component].fields if s.degree == SUM else (s.field,) for s in symbols if s.field < 2)
+        return tuple(sorted(field for some in fields for field in some))
+
+    def over_pairs(self, pairs: Pairs) -> PairQuadrature:
+        """The one quadrature over all of some pairs, so that all that is summed over them may share a loop."""
+        if pairs not in self._quadratures:
+            self._quadratures[pairs] = over_pairs(self.geometry, pairs)
+        return self._quadratures[pairs]
+
+    @contextmanager
+    def summing(self, operand: Expr) -> Iterator[Pairs]:
+        """Within the block expressions are on the bonds that the operand of a bond sum names. It gives those."""
+        if operand not in self._summed:
+            self._summed[operand] = _bonds_named_in(operand)
+        outside = self.setting, self.sites, self.pairs
+        self.setting, self.sites, self.pairs = "bonds", (), self._summed[operand]
+        yield self._summed[operand]
+        self.setting, self.sites, self.pairs = outside
+
+    def bond_sum(self, operand: Expr, summand: Polynomial, side: str) -> Polynomial:
+        """The sum, restricted to a side or to ``""``, of the value of such an operand."""
+        pairs, sites, far = self._summed[operand], self._sites_at(side), self._is_far(side)
+        result: Polynomial = {}
+        if () in summand:
+            value = Sample(self._sampler(Sampler(VALUE, 0, 1)), 0, 0, False)
+            total = Total([Group(self.over_pairs(pairs), {(value,): summand[()]})])
+            result[()] = self.read_total(self._totals.setdefault((pairs, summand[()]), total), sites, far)
+        linear: dict[tuple[int, ...], LinearSum] = {}
+        for symbols, node in sorted(summand.items()):
+            if fields := self.fields_of(symbols):
+                linear.setdefault(fields, LinearSum(pairs, fields, {})).terms[tuple(map(self.sample, symbols))] = node
+        for fields, part in linear.items():
+            if part not in self.sums:
+                self.sums.append(part)
+            symbol = Symbol(fields[0], SUM, 0, self.sums.index(part), 0, far, self._all_sites.index(sites))
+            result[symbol,] = self.arithmetic.one
+        return result
+
+    def read_total(self, total: Total, sites: Sites | None = None, far: bool = False) -> int:
+        """The node for a total's value."""
+        source = self._source(Source("total", 1, (self._sampler(Sampler(VALUE, 0, 1, sites=sites)),), total))
+        number = self._total_numbers.setdefault(total, len(self._total_numbers))
+        return self.arithmetic.input(f"total {number} {far} {self._all_sites.index(sites)}", Read(source, 0, far))
+
+    def _on_bonds(self, terminal: OnBonds, axes: tuple[int, ...], side: str) -> int:
+        if axes:
+            raise UnsupportedError(
+                f"{terminal} has no derivative in space. Interpolate a bond_sum into a Function, and take that one's."
+            )
+        if not isinstance(terminal, BondField):
+            self._check_side(terminal, axes, side)
+            return self.arithmetic.one
+        if not (isinstance(self.pairs, Bonds) and self.pairs.operators is terminal.pairs.operators):
+            raise UnsupportedError(
+                f"The BondFunction {terminal} has values only on the bonds of its own space V. Use it under dB(V), "
+                "or in bond_sum(f, V) for a value at each point."
+            )
+        source = self._source(Source("bond", 1, function=terminal))
+        number = [f.count() for f in self.bond_fields].index(terminal.count())
+        return self.arithmetic.input(f"bond {number}", Read(source, 0, False))
+
+    def _sites_at(self, side: str) -> Sites | None:
+        sites = self.sites[side == "-" and self.setting == "crack"] if self.sites else None
+        if sites not in self._all_sites:
+            self._all_sites.append(sites)
+        return sites
 
     def _space(self, symbol: Symbol) -> Space:
         return self.arguments[symbol.field] if symbol.field < 2 else self.functions[symbol.field - 2].function_space()
@@ -171,7 +245,7 @@ class Terminals:
             raise UnsupportedError(
                 "Under dS there are only values and first derivatives. Write the form without others."
             )
-        if self.setting == "hourglass" and side and (axes or not isinstance(terminal, ufl.FormArgument)):
+        if self.setting == "hourglass" and side and (axes or not isinstance(terminal, Field | ufl.Argument)):
             raise UnsupportedError(
                 "hourglass takes fields, or sums of them with constant factors, and not their derivatives or the "
                 "coordinates. Move other factors into the penalty."
@@ -182,6 +256,15 @@ class Terminals:
             )
 
 
+def _bonds_named_in(operand: Expr) -> Bonds:
+    """The bonds that a sum's own tag names."""
+    tags = extract_type(operand, SumTag)
+    if not tags:
+        raise UnsupportedError("FacetAvg is not supported on a point cloud. To sum over bonds, use nom.bond_sum(f, V).")
+    within = (extract_type(inner, SumTag) for inner in extract_type(operand, ufl.FacetAvg))
+    return (tags.difference(*within) or tags).pop().pairs
+
+
 def _field_of(V: Space, component: int) -> tuple[Operators, int, int]:
     return next(field for field in V.fields() if component < field[2])
 
@@ -189,7 +272,7 @@ def _field_of(V: Space, component: int) -> tuple[Operators, int, int]:
 def _check_domain(terminal: Expr, cloud: Cloud) -> None:
     if isinstance(terminal, ufl.FormArgument):
         domain = terminal.ufl_function_space().ufl_domain()
-        if domain is cloud and not isinstance(terminal, Field | ufl.Argument):
+        if domain is cloud and not isinstance(terminal, Field | OnBonds | ufl.Argument):
             raise UnsupportedError(f"A {type(terminal).__name__} has no values. Use nom.Function.")
     elif isinstance(terminal, ufl.GeometricQuantity):
         domain = terminal.ufl_domains()[0]

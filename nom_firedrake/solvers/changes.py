@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from nom_firedrake.forms.bond_field import BondField
 from nom_firedrake.forms.terminals import Terminals
+from nom_firedrake.geometry.breaks import Breaks
 from nom_firedrake.runtime.parallel import Array, anywhere
 
 
@@ -22,7 +24,8 @@ class ChangeDetector:
         self._comm = terminals.cloud.comm
         self._constants = list(filter(counts, terminals.constants))
         self._functions = list(filter(counts, terminals.functions))
-        self._breaks = list(filter(counts, [terminals.geometry.breaks]))
+        revised: list[Breaks | BondField] = [terminals.geometry.breaks, *terminals.bond_fields]
+        self._revised = list(filter(counts, revised))
         self._seen: list[Array] | None = None
 
     def changed(self) -> bool:
@@ -41,5 +44,5 @@ class ChangeDetector:
         return [
             *(constant.values() for constant in self._constants),
             *(function.array for function in self._functions),
-            *(np.array(breaks.revision) for breaks in self._breaks),
+            *(np.array(item.revision) for item in self._revised),
         ]

@@ -32,4 +32,4 @@ def test_links_lead_to_files_and_the_readme_lists_every_page():
 
 
 def test_the_api_page_has_every_public_name():
-    assert set(re.findall(r"`(\w+)\(", (ROOT / "docs" / "api.md").read_text())) >= set(nom.__all__)
+    assert set(re.findall(r"`(\w+)[(`]", (ROOT / "docs" / "api.md").read_text())) >= set(nom.__all__)

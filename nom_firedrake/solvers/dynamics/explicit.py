@@ -1,9 +1,11 @@
 """Methods that divide by a diagonal mass: PETSc's Runge-Kutta methods, and central differences."""
 
 from collections.abc import Callable
+from functools import cached_property
 from math import factorial
 
 import numpy as np
+import ufl
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
@@ -126,12 +128,31 @@ class Central(Integrator):
         velocity.axpy(dt / 2, acceleration)
         u.axpy(dt, velocity)
         self.evolution.set(time + dt)
-        if self._break_bonds():
-            self.rates.require_explicit()
-        self.rates.explicit(self.evolution.states[2].array)
+        self._accelerate()
         velocity.axpy(dt / 2, acceleration)
         self.memory = Memory((dt,))
         ts.setTime(time + dt)
+
+    def _accelerate(self) -> None:
+        """Break bonds, and find the acceleration that the others give."""
+        evolution, breaks = self.evolution, self.evolution.space.geometry.breaks
+        if self._breaking_forces is None:
+            self._break_bonds()
+            self.rates.explicit(evolution.states[2].array)
+            return
+        revision = breaks.revision
+        forces = evolution.constraints.zero(self._breaking_forces())
+        if breaks.revision != revision or evolution.has_varying_mass:
+            self.rates.require_explicit()
+        with np.errstate(all="ignore"):
+            np.multiply(forces, self.rates.factors, out=evolution.states[2].array)
+
+    @cached_property
+    def _breaking_forces(self) -> Callable[[], Array] | None:
+        """Breaks bonds and gives F less its mass term; None if there is no breaker or no such term."""
+        acceleration = self.evolution.states[2]
+        rest = ufl.replace(self.evolution.F, {acceleration: ufl.zero(*acceleration.ufl_shape)})
+        return self.breaker.update_and_assemble(rest) if self.breaker is not None and rest.arguments() else None
 
     def finish(self, start: float, end: float) -> None:
         self.evolution.set(end)

@@ -1,0 +1,81 @@
+"""The C with which a bond kernel works on as many bonds at once as the processor's vectors hold."""
+
+#: The columns that `fetch` takes from a table at once.
+QUAD = 4
+
+LANES = """
+#ifdef __AVX512F__
+#define LANES 8
+#else
+#define LANES 4
+#endif
+typedef double Pack __attribute__((vector_size(8 * LANES)));
+typedef int64_t Mask __attribute__((vector_size(8 * LANES)));
+typedef union { Pack all; double at[LANES]; } Lanes;
+typedef union { Mask all; int64_t at[LANES]; } Flags;
+#ifdef __clang__
+#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (Mask){__VA_ARGS__})
+#endif
+
+// Four columns of the rows js of a table. Loading rows and transposing them is much faster than gathering columns.
+static inline void fetch(Lanes* columns, const double* table, int64_t width, const int* js) {
+#if LANES == 8
+    typedef double Quad __attribute__((vector_size(32)));
+    Pack r[4];
+    for (int k = 0; k < 4; ++k) {
+        const int lane = k + (k & 2);
+        const Quad a = *(const Quad*)(table + js[lane] * width), b = *(const Quad*)(table + js[lane + 2] * width);
+#if defined(__clang__) || __GNUC__ >= 12
+        r[k] = __builtin_shufflevector(a, b, 0, 1, 2, 3, 4, 5, 6, 7);
+#else
+        r[k] = (Pack){a[0], a[1], a[2], a[3], b[0], b[1], b[2], b[3]};
+#endif
+    }
+    const Pack a = SHUFFLE(r[0], r[1], 0, 8, 2, 10, 4, 12, 6, 14), b = SHUFFLE(r[0], r[1], 1, 9, 3, 11, 5, 13, 7, 15);
+    const Pack c = SHUFFLE(r[2], r[3], 0, 8, 2, 10, 4, 12, 6, 14), d = SHUFFLE(r[2], r[3], 1, 9, 3, 11, 5, 13, 7, 15);
+    columns[0].all = SHUFFLE(a, c, 0, 1, 4, 5, 8, 9, 12, 13);
+    columns[2].all = SHUFFLE(a, c, 2, 3, 6, 7, 10, 11, 14, 15);
+    columns[1].all = SHUFFLE(b, d, 0, 1, 4, 5, 8, 9, 12, 13);
+    columns[3].all = SHUFFLE(b, d, 2, 3, 6, 7, 10, 11, 14, 15);
+#else
+    Pack r[4];
+    for (int k = 0; k < 4; ++k) r[k] = *(const Pack*)(table + js[k] * width);
+    const Pack a = SHUFFLE(r[0], r[1], 0, 4, 2, 6), b = SHUFFLE(r[0], r[1], 1, 5, 3, 7);
+    const Pack c = SHUFFLE(r[2], r[3], 0, 4, 2, 6), d = SHUFFLE(r[2], r[3], 1, 5, 3, 7);
+    columns[0].all = SHUFFLE(a, c, 0, 1, 4, 5), columns[2].all = SHUFFLE(a, c, 2, 3, 6, 7);
+    columns[1].all = SHUFFLE(b, d, 0, 1, 4, 5), columns[3].all = SHUFFLE(b, d, 2, 3, 6, 7);
+#endif
+}
+
+// LANES items from `first` on. At the end of the array they are a copy, padded with zeros.
+static inline const void* items(const void* first, int64_t left, size_t size, void* spare) {
+    if (__builtin_expect(left >= LANES, 1)) return first;
+    return memcpy(memset(spare, 0, LANES * size), first, left * size);
+}
+
+// A byte for each lane, which is 1 if the lane is within the row and its entry is alive, and else 0.
+static inline uint64_t living(const uint8_t* alive, int64_t e, int64_t stop, int64_t entries) {
+    uint64_t bytes = 0x0101010101010101, spare;
+    if (alive) memcpy(&bytes, items(alive + e, entries - e, 1, &spare), LANES);
+    return bytes & (~(uint64_t)0 >> (64 - 8 * (stop - e < LANES ? stop - e : LANES)));
+}
+
+static inline Mask spread(uint64_t bytes) {
+    Flags bits;
+    for (int l = 0; l < LANES; ++l) bits.at[l] = (int64_t)1 << 8 * l;
+    return (bits.all & (int64_t)bytes) != 0;
+}
+
+// Zero in the lanes that do not count, even where they hold a NaN.
+static inline Pack only(Pack values, Mask live) { return (Pack)((Mask)values & live); }
+
+#if LANES == 8
+#define FOLD(a, op) (a = a op SHUFFLE(a, a, 4, 5, 6, 7, 0, 1, 2, 3), a = a op SHUFFLE(a, a, 2, 3, 0, 1, 6, 7, 4, 5))
+#else
+#define FOLD(a, op) (a = a op SHUFFLE(a, a, 2, 3, 0, 1))
+#endif
+static inline double across(Pack values) { return FOLD(values, +), values[0] + values[1]; }
+static inline int any(Mask flags) { return FOLD(flags, |), (flags[0] | flags[1]) != 0; }
+"""

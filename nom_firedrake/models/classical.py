@@ -1,0 +1,142 @@
+"""Classical materials, through the strain that best explains each point's bonds."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import firedrake
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Expr
+
+import nom_firedrake as nom
+from nom_firedrake.models.kinematics import bond, green_strain, space_of
+from nom_firedrake.models.weights import bond_weights, numbers
+
+Density = Callable[[Expr], Expr]
+
+
+class _Strain(NamedTuple):
+    """A measure of strain. Under a uniform one, with the components E, a bond shows ``of_bond = shape @ E``.
+
+    Attributes:
+        basis: the tensor of each component.
+        gradient: takes the strain tensor to a deformation gradient that has it.
+    """
+
+    of_bond: Expr
+    shape: Expr
+    basis: np.ndarray
+    gradient: Callable[[Expr], Expr]
+
+    def tensor(self, components: Expr) -> Expr:
+        """The tensor with some components."""
+        return sum(components[k] * ufl.as_matrix(unit.tolist()) for k, unit in enumerate(self.basis))
+
+
+def correspondence(u: Expr, density: Density) -> ufl.Form:
+    """The stored energy of a classical material, with the horizon of u's space. Collective.
+
+    The strain at a point is fitted to its bonds, and springs as stiff as the material hold what the fit leaves over.
+    A broken bond counts with the strain at which it would carry no force, so a break releases energy.
+
+    Args:
+        density: takes the deformation gradient, a d by d UFL tensor, and returns the energy for each volume.
+    """
+    V = space_of(u)
+    w, strain = bond_weights(V), _strain_for(u, density)
+    tangent, stiffness = _tangent(V, density, strain)
+    products = w * strain.shape.T * strain.shape
+    whole, inverse = _fixed_with_inverse(V, nom.bond_sum(products, V, include_broken=True))
+    lost = whole - nom.bond_sum(products, V)
+
+    # The broken bonds take the strain `unloaded * E` that gives the least energy, by the material's tangent.
+    unloaded = (1 - 1e-5) * ufl.Identity(len(strain.basis)) - inverse * tangent / (2 * stiffness)
+    E = _solve(whole - lost * unloaded, nom.bond_sum(w * strain.shape.T * strain.of_bond, V))
+    squares = nom.bond_sum(w * ufl.dot(strain.of_bond, strain.of_bond), V)
+    misfit = squares + ufl.dot(unloaded * E, lost * (unloaded * E)) - ufl.dot(E, whole * E)
+    return (density(strain.gradient(strain.tensor(E))) + stiffness * misfit) * ufl.dx(V.mesh())
+
+
+def _strain_for(u: Expr, density: Density) -> _Strain:
+    """The least that the density needs to know: the small strain, Green's strain, or the whole gradient."""
+    V, dim, identity = space_of(u), len(u), ufl.Identity(len(u))
+    vector, length = bond(V)
+    square = ufl.dot(vector, vector)
+    units = np.eye(dim * dim).reshape(dim, dim, dim, dim)
+    first, second = (firedrake.Constant(np.eye(dim)) for _ in range(2))
+    if not callable(density) or ufl.as_ufl(density(first)).ufl_shape:
+        raise ValueError("density must be a function from the deformation gradient to a scalar, the energy density.")
+    difference = abs(density(first) - density(second)) * ufl.dx(V.mesh())
+
+    def apart(F: np.ndarray) -> float:
+        second.assign(F)
+        return nom.assemble(difference)
+
+    F = np.eye(dim) + 0.05 * np.sin(1 + 2.0 * np.arange(dim * dim) ** 2).reshape(dim, dim)
+    first.assign(F)
+    rounding = 1e-9 * apart(np.eye(dim))
+    symmetric = [units[a, b] + units[b, a] for a in range(dim) for b in range(a + 1)]
+    basis = np.array([unit / np.linalg.norm(unit) for unit in symmetric])
+    shape = ufl.as_matrix([[ufl.dot(vector, ufl.as_matrix(unit.tolist()) * vector) / square for unit in basis]])
+    if apart((F + F.T) / 2) <= rounding:
+        return _Strain(ufl.as_vector([-ufl.dot(vector, ufl.jump(u)) / square]), shape, basis, lambda E: identity + E)
+    if apart(np.linalg.cholesky(F.T @ F).T) <= rounding:
+        return _Strain(ufl.as_vector([green_strain(u)]), shape, basis, lambda E: _cholesky(identity + 2 * E).T)
+    basis = units.reshape(-1, dim, dim)
+    shape = ufl.as_tensor([ufl.as_matrix(unit.tolist()) * vector / length for unit in basis]).T
+    return _Strain(-ufl.jump(u) / length, shape, basis, lambda E: identity + E)
+
+
+def _tangent(V: ufl.FunctionSpace, density: Density, strain: _Strain) -> tuple[Expr, Expr]:
+    """The undeformed material's moduli, and the stiffness of bonds that would give it the same shear modulus."""
+    count, dim, _ = strain.basis.shape
+    E = ufl.variable(firedrake.Constant(np.zeros(count)))
+    tangent = expand_derivatives(ufl.diff(ufl.diff(density(ufl.Identity(dim) + strain.tensor(E)), E), E))
+    dilation = ufl.as_vector((np.einsum("kaa->k", strain.basis) / dim**0.5).tolist())
+    shear = (ufl.tr(tangent) - ufl.dot(dilation, tangent * dilation)) / (2 * (count - 1) or 1)
+    stiffness = tangent[0, 0] / 2 if dim == 1 else shear * dim * ((dim + 2) / 2 if count < dim * dim else 1)
+    values = numbers(V, 1).interpolate(ufl.as_vector([stiffness])).values
+    if not all(V.mesh().comm.allgather(np.all(values > 0))):
+        raise ValueError(
+            "The density's shear modulus at F = I is zero, negative or NaN at some point. Give one that has second "
+            "derivatives there, and that resists shear."
+        )
+    return tangent, stiffness
+
+
+def _fixed_with_inverse(V: ufl.FunctionSpace, matrix: Expr) -> tuple[Expr, Expr]:
+    """A symmetric matrix at each point as it is now, and its inverse."""
+    count = matrix.ufl_shape[0]
+    rows, columns = np.triu_indices(count)
+    place = np.zeros((count, count), int)
+    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    fixed, inverse = numbers(V, len(rows)), numbers(V, len(rows))
+    fixed.interpolate(ufl.as_vector([matrix[int(a), int(b)] for a, b in zip(rows, columns, strict=True)]))
+    matrices = fixed.values[:, place]
+    poor = V.mesh().comm.allreduce(V.mesh().numbers[np.linalg.eigvalsh(matrices)[:, 0] < 1e-8][:1].tolist())
+    if poor:
+        raise ValueError(f"The bonds of point {poor[0]} have too few directions to give a strain. Use a larger radius.")
+    inverse.values = np.linalg.inv(matrices)[:, rows, columns]
+    return tuple(ufl.as_matrix([[f[k] for k in row] for row in place.tolist()]) for f in (fixed, inverse))
+
+
+def _cholesky(A: Expr) -> Expr:
+    """The lower triangular L with ``L * L.T == A``."""
+    count = A.ufl_shape[0]
+    L = [[0] * count for _ in range(count)]
+    for a in range(count):
+        for b in range(a + 1):
+            rest = A[a, b] - sum(L[a][k] * L[b][k] for k in range(b))
+            L[a][b] = ufl.sqrt(rest) if a == b else rest / L[b][b]
+    return ufl.as_matrix(L)
+
+
+def _solve(A: Expr, right: Expr) -> Expr:
+    """The solution of ``A x = right``, by the normal equations, which need no pivoting."""
+    L, x, count = _cholesky(A.T * A), [*(A.T * right)], len(right)
+    for a in range(count):
+        x[a] = (x[a] - sum(L[a, k] * x[k] for k in range(a))) / L[a, a]
+    for a in reversed(range(count)):
+        x[a] = (x[a] - sum(L[k, a] * x[k] for k in range(a + 1, count))) / L[a, a]
+    return ufl.as_vector(x)

@@ -1,0 +1,67 @@
+"""The bond-based solid and the ordinary state-based one."""
+
+from numbers import Real
+from typing import TypeAlias
+
+import firedrake
+import ufl
+from ufl.classes import Expr
+
+import nom_firedrake as nom
+from nom_firedrake.models.kinematics import space_of, stretch
+from nom_firedrake.models.weights import bond_weights
+
+Modulus: TypeAlias = Expr | float
+
+
+def bond_moduli(dim: int, E: Modulus, nu: Modulus | None, plane: str | None) -> tuple[Modulus, Modulus]:
+    """b and c of the energy density ``b (<s^2> + c <s>^2)``, where <> is the mean over a point's bonds.
+
+    Without nu, Poisson's ratio is the one that makes c zero.
+    """
+    if dim == 2 and plane not in ("strain", "stress"):
+        raise ValueError(f'In 2D give plane="strain" or plane="stress", not {plane!r}.')
+    if dim != 2 and plane is not None:
+        raise ValueError(f"plane has a meaning only in 2D, and this cloud is in {dim}D. Leave it out.")
+    require_positive("Young's modulus E", E)
+    if isinstance(nu, Real | firedrake.Constant) and not -1 < float(nu) < 0.5 + 1e-9 * (plane == "stress"):
+        raise ValueError(f"Poisson's ratio nu must lie between -1 and 0.5, not at {float(nu)}.")
+    if dim == 1:
+        return E / 2, 0.0
+    if nu is None:
+        return bond_moduli(dim, E, 1 / 3 if plane == "stress" else 1 / 4, plane)[0], 0.0
+    shear = 1 / (2 * (1 + nu))
+    bulk = 1 / (2 * (1 - nu)) if plane == "stress" else shear * (2 * nu / (1 - 2 * nu) + 2 / dim)
+    return E * shear * dim * (dim + 2) / 2, bulk * dim / (shear * (dim + 2)) - 1
+
+
+def require_positive(name: str, value: Modulus) -> None:
+    """Refuse a number that is not positive. An expression passes."""
+    if isinstance(value, Real | firedrake.Constant) and not float(value) > 0:
+        raise ValueError(f"{name} must be positive, not {float(value)}.")
+
+
+def bond_based(u: Expr, E: Modulus, plane: str | None = None) -> ufl.Form:
+    """The stored energy of springs between pairs of points, with the horizon of u's space. Collective.
+
+    Poisson's ratio is 1/4, or 1/3 in plane stress.
+
+    Args:
+        E: Young's modulus: a number or any UFL scalar.
+        plane: in 2D, ``"strain"`` or ``"stress"``.
+    """
+    V = space_of(u)
+    b, _ = bond_moduli(len(u), E, None, plane)
+    return ufl.as_ufl(b)("+") * bond_weights(V) * stretch(u) ** 2 * nom.dB(V)
+
+
+def linear_solid(u: Expr, E: Modulus, nu: Modulus, plane: str | None = None) -> ufl.Form:
+    """The stored energy of the linear peridynamic solid, which has any Poisson's ratio. See `bond_based`.
+
+    A broken bond counts with the stretch at which it would carry no force. So no break raises the energy.
+    """
+    V = space_of(u)
+    b, c = bond_moduli(len(u), E, nu, plane)
+    w, s = bond_weights(V), stretch(u)
+    mean, lost = nom.bond_sum(w * s, V), 1 - nom.bond_sum(w, V)
+    return ufl.as_ufl(b)("+") * w * s**2 * nom.dB(V) + b * c / (1 + c * lost) * mean**2 * ufl.dx(V.mesh())
