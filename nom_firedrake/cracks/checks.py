@@ -64,6 +64,6 @@ def _cuts_nothing(geometry: Geometry, vertices: Array) -> ValueError:
     lo, hi = bounding_box(geometry.comm, geometry.points)
     return ValueError(
         f"The crack {vertices[:4].tolist()}{' ...' * (len(vertices) > 4)} cuts nothing: it lies outside the body, "
-        f"along its surface, or between neighbouring points. The points span {lo.tolist()} to {hi.tolist()}. Check the "
-        "crack's units, or use finer points."
+        f"along its surface or another crack, or between neighbouring points. The points span {lo.tolist()} to "
+        f"{hi.tolist()}. Check the crack's units, or use finer points."
     )

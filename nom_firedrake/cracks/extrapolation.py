@@ -65,19 +65,23 @@ class Extrapolation:
         self._search(requests[self._gain[requests] > 4 * _GAIN], links, 2, self._in_zone)
         self._search(requests[self._gain[requests] > 4 * _GAIN], links, None, None)
 
-    def within_body(self, links: csr_array, cells: csr_array) -> None:
-        """Search the body for each request: in its own zone, if that has the points.
-
-        In a narrow wedge a point may see none that shares a cell with it, so the last search follows all `cells`.
-        """
+    def within_zones(self, links: csr_array) -> None:
+        """Search each request's own zone."""
 
         def own(request: Array, point: Array) -> Array:
             seen = links[self._origins[request], point] > 0 if len(point) else np.zeros(0, bool)
             seen[~seen] = self._seen(request[~seen], point[~seen])
             return seen & self._in_zone(request, point)
 
-        for way, steps, allowed in ((links, LAYERS, own), (links, LAYERS, self._seen), (cells, _FAR, self._seen)):
-            self._search(np.flatnonzero(~self.exact), way, steps, allowed)
+        self._search(np.flatnonzero(~self.exact), links, LAYERS, own)
+
+    def within_body(self, links: csr_array, cells: csr_array) -> None:
+        """Search all zones, for the requests that are not yet met.
+
+        In a narrow wedge a point may see none that shares a cell with it, so the last search follows all `cells`.
+        """
+        for way, steps in ((links, LAYERS), (cells, _FAR)):
+            self._search(np.flatnonzero(~self.exact), way, steps, self._seen)
 
     def _bonds(self, request: Array, point: Array) -> Array:
         return self._geometry.wrap(self._patch.x[point] - self._patch.x[self._origins[request]])
@@ -86,12 +90,7 @@ class Extrapolation:
         return sees(self._geometry, self._patch, self._origins[request], point)
 
     def _in_zone(self, request: Array, point: Array) -> Array:
-        patch, zones = self._patch, self._geometry.zones.count
-        if zones == 1:
-            return np.ones(len(point), bool)
-        return np.isin(
-            point * np.int64(zones) + self._zones[request], patch.cells * np.int64(zones) + patch.zones[:, None]
-        )
+        return in_zones(self._geometry, self._patch, point, self._zones[request])
 
     def _search(self, requests: Array, links: csr_array, most: int | None, allowed: Allowed | None) -> None:
         """Follow the links from the origins, for at most so many steps, until the weights are small."""
@@ -132,6 +131,13 @@ def _inverse(shapes: Array) -> Array:
     inverses[regular] = np.linalg.inv(shapes[regular])
     inverses[~regular] = np.linalg.pinv(shapes[~regular], rcond=1e-11, hermitian=True)
     return inverses
+
+
+def in_zones(geometry: Geometry, patch: Patch, points: Array, zones: Array) -> Array:
+    """Whether each of some points of a patch is a corner of a cell of the given zone."""
+    if (total := np.int64(geometry.zones.count)) == 1:
+        return np.ones(len(points), bool)
+    return np.isin(points * total + zones, patch.cells * total + patch.zones[:, None])
 
 
 def sees(geometry: Geometry, patch: Patch, a: Array, b: Array) -> Array:

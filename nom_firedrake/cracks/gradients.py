@@ -18,7 +18,7 @@ class Gradients:
         zones: each node's zone.
         cells, links: the pairs of points that share a cell, and those of them that see each other.
         neighbours: ``(points, points)`` marks the points that each gradient reads.
-        lacking: the points that see too few others to have one.
+        lacking: the nodes' shares, by their place in the matrix, whose point sees too few others of the zone.
     """
 
     def __init__(self, geometry: Geometry, patch: Patch, opened: Opened, sides: Sides) -> None:
@@ -38,11 +38,14 @@ class Gradients:
         self._sizes = sizes[origin]
         steps = (self._sizes[:, None, None] * np.eye(dim)).reshape(-1, dim)
         search = Extrapolation(geometry, patch, np.repeat(origin, dim), steps, np.repeat(zone, dim))
+        search.within_zones(self.links)
+        lacking = search.exact.reshape(-1, dim).sum(axis=1) < dim
         search.within_body(self.links, self.cells)
+        lacking &= ~search.exact.reshape(-1, dim).all(axis=1) | _in_rows(patch, origin, zone, lacking, self.links)
         weights = search.weights()
         self._weights = [weights[axis::dim] for axis in range(dim)]
         self.neighbours = (incidence(np.repeat(origin, dim)[:, None], len(patch.x)).T @ abs(weights)).tocsr()
-        self.lacking = origin[~search.exact.reshape(-1, dim).all(axis=1)]
+        self.lacking = self._wanted[lacking[self._request]]
 
     def blended(self, sides: Sides, factors: Array, axis: int) -> csr_array:
         """``(nodes, points)``: the sum over each node's shares of a factor times the derivative along an axis."""
@@ -50,3 +53,13 @@ class Gradients:
         weights = (shares.data * factors)[self._wanted] / self._sizes[self._request]
         shape = shares.shape[0], len(self._sizes)
         return csr_array((weights, (shares.row[self._wanted], self._request)), shape=shape) @ self._weights[axis]
+
+
+def _in_rows(patch: Patch, points: Array, zones: Array, marked: Array, links: csr_array) -> Array:
+    """Which marked points of interfaces are joined to another, as along a crack that runs beside the interface."""
+    on_interface = np.zeros((2, len(patch.x)), int) + np.array([[np.iinfo(int).max], [-1]])
+    np.minimum.at(on_interface[0], patch.cells, patch.zones[:, None])
+    np.maximum.at(on_interface[1], patch.cells, patch.zones[:, None])
+    marked = marked & (on_interface[0] < on_interface[1])[points]
+    near = links[points][:, points[marked]].tocoo()
+    return marked & (np.bincount(near.row, zones[near.row] == zones[marked][near.col], len(points)) > 1)

@@ -19,7 +19,7 @@ from nom_firedrake.runtime.parallel import Array
 def cut_body(geometry: Geometry) -> Geometry:
     """The body, cut along its cracks. It is a new one if it needed more points. Collective."""
     cut, wanted = cut_cells(geometry)
-    for _ in range(2 * geometry.dim):
+    for _ in range(2 * geometry.dim + 2):
         assert geometry.cells is not None
         if wanted.needed and geometry.cells.shape[1] > geometry.dim + 1:  # boxes first become simplices, and gain edges
             wanted = NewPoints(wanted.ends[:0], wanted.x[:0], True)

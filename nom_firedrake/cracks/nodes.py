@@ -1,6 +1,5 @@
 """Values at the nodes of the cut cells, from the points on their own sides."""
 
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array

@@ -1,5 +1,6 @@
 """Stress intensity factors in 2D, by the interaction integral."""
 
+import warnings
 from itertools import product
 from numbers import Integral
 from typing import Literal, SupportsFloat
@@ -20,6 +21,8 @@ from nom_firedrake.search.location import locate
 
 # The radius of the integral's disc, in spacings. Past the second it grows only as the root of the room that it has.
 _LEAST, _AMPLE = 4.0, 24.0
+_SLOPED = 11.0  # the radius in spacings from which the slope of a load on the faces stands out from the noise
+_SHRINK = 0.7  # the ratio of the radii of the discs that are compared
 _CORE = 0.2  # the share of that radius, round the tip, that the integral leaves out
 
 
@@ -30,7 +33,7 @@ def stress_intensity(
 
     Opening gives K_I > 0. K_II > 0 if the face to the left of the crack's path towards the tip slides towards the tip.
     The integral covers a disc round the tip, within which the material must be uniform, isotropic and linear. Loads
-    on the faces there need not be given: they are found from u, and taken to be uniform within the disc.
+    on the faces there need not be given: they are found from u. It warns if narrower discs give other factors.
 
     Args:
         u: the displacement.
@@ -60,21 +63,46 @@ def stress_intensity(
     vertices, factors = geometry.cracks[crack - 1], []
     for tip, before in (vertices[:2], vertices[:-3:-1]):
         ahead = (tip - before) / np.linalg.norm(tip - before)
-        if (radius := _radius(geometry, tip, ahead)) is not None:
+        if (disc := _widest_disc(geometry, tip, ahead)) is not None:
             frame = np.array([ahead, (-ahead[1], ahead[0])])
             # Moved as the crack's walls are, so that a point on the crack is on the same side.
             x = geometry.wrap(geometry.points - tip) + geometry.inward - crack_tolerance(geometry) * ASKEW[:2]
-            near = np.flatnonzero(np.abs(np.hypot(*x.T) / radius - (1 + _CORE) / 2) < (1 - _CORE) / 2)
-            x, volumes = x[near] @ frame.T / radius, geometry.volumes[near] / radius**2
-            within = _within_disc(x, frame @ gradient[near] @ frame.T, E, nu) @ volumes
-            on_faces = _on_faces(x, forces[near] @ frame.T / radius, E, nu)
-            first, second = E / 2 * np.sqrt(radius) * combine(V.comm, within + on_faces)
+            (widest, spacing), distances, found = disc, np.hypot(*x.T), []
+            radii = widest * _SHRINK ** np.arange(1 + int(np.log(_LEAST * spacing / widest) / np.log(_SHRINK)))
+            for radius in radii:
+                near = np.flatnonzero((_CORE * radius < distances) & (distances < radius))
+                local, volumes = x[near] @ frame.T / radius, geometry.volumes[near] / radius**2
+                within = _within_disc(local, frame @ gradient[near] @ frame.T, E, nu) @ volumes
+                uniform, slope = _on_faces(local, forces[near] @ frame.T / radius, E, nu)
+                found.append(E / 2 * np.sqrt(radius) * combine(V.comm, np.array([within + uniform, slope])))
+            first, second = _confirmed(geometry, tip, radii / spacing, *np.swapaxes(found, 0, 1))
             factors.append((float(first), float(second)))
     return factors
 
 
-def _radius(geometry: Geometry, tip: Array, ahead: Array) -> float | None:
-    """The radius of a disc that holds nothing but the crack's straight end; None if the end is no tip. Collective."""
+def _confirmed(geometry: Geometry, tip: Array, radii: Array, uniform: Array, slope: Array) -> Array:
+    """The factors from the widest disc that the narrower ones confirm, as they do if the integral's assumptions hold.
+
+    Each disc gives factors for a uniform load on the faces, and what the load's slope adds. The radii are in spacings.
+    """
+    slope = slope * (radii > _SLOPED)[:, None]
+    factors = uniform + slope
+    by_others = uniform + slope[:, None] * (radii / radii[:, None])[:, :, None] ** 1.5  # with each disc's slope
+    allowed = (0.025 + 3 / radii**2) * np.linalg.norm(factors, axis=1).max()
+    sound = ~np.triu(np.linalg.norm(by_others - factors[:, None], axis=2) > allowed).any(axis=1)
+    chosen = np.argmax(sound[:-1]) if len(radii) > 1 else 0
+    if (not sound[chosen] or (chosen and radii[chosen] < _AMPLE / 1.5)) and geometry.comm.rank == 0:
+        warnings.warn(
+            f"The stress intensity factors at {tip.tolist()} are rough: discs round the tip give from "
+            f"{factors[0]} for the widest to {factors[-1]} for the narrowest. The material or the "
+            "loads change near the tip. Use finer points there.",
+            stacklevel=3,
+        )
+    return factors[chosen]
+
+
+def _widest_disc(geometry: Geometry, tip: Array, ahead: Array) -> tuple[float, float] | None:
+    """The radius that holds only the crack's straight end, and the spacing; None if the end is no tip. Collective."""
     # From distances, since the volumes of a sheet of particles may include its thickness. Twelve fill a disc of two.
     distances = np.hypot(*geometry.wrap(geometry.points - tip).T)
     spacing = np.sort(np.concatenate(geometry.comm.allgather(np.sort(distances)[:12])))[:12][-1] / 2
@@ -94,7 +122,7 @@ def _radius(geometry: Geometry, tip: Array, ahead: Array) -> float | None:
             f"The tip at {tip.tolist()} is {radius / spacing:.2g} spacings from the boundary, a kink, its other end or "
             f"another crack, and the integral needs {_LEAST:g}. Use finer points there."
         )
-    return float(radius)
+    return float(radius), float(spacing)
 
 
 def _room_between_cracks(geometry: Geometry, tip: Array, ahead: Array) -> float:
@@ -144,9 +172,18 @@ def _within_disc(x: Array, gradient: Array, E: float, nu: float) -> Array:
 
 
 def _on_faces(x: Array, forces: Array, E: float, nu: float) -> Array:
-    """The term of the tractions on the faces. Each balances the points' forces on a smooth test field on its side."""
+    """``(2, 2)``: the terms of the mean traction on the faces, and of its slope, for each mode.
+
+    A face's traction balances the points' forces on a smooth test field on its side.
+    """
     r, angle = np.hypot(*x.T), np.arctan2(x[:, 1], x[:, 0])
-    tractions = (np.array([angle > 0, angle < 0]) * _bump(r) * np.sin(angle / 2) ** 2) @ forces
     samples = _CORE + (1 - _CORE) * (np.arange(32) + 0.5) / 32
-    along = 2 * np.average(np.sqrt(samples), weights=_bump(samples))  # the integral of q / sqrt(r)
-    return -along * np.einsum("msi,si->m", _williams(np.array([np.pi, -np.pi]), E, nu)[..., 0], tractions)
+    mean, spread = np.average(samples, weights=_bump(samples)), np.cov(samples, aweights=_bump(samples), ddof=0)
+    along, moment = (
+        np.average(samples**power / power, weights=_bump(samples)) for power in (0.5, 1.5)
+    )  # of q / sqrt(r)
+    fields = (
+        _bump(r) * np.sin(angle / 2) ** 2 * np.array([along + 0 * r, (moment - along * mean) * (r - mean) / spread])
+    )
+    tractions = (np.array([angle > 0, angle < 0]) * fields[:, None]) @ forces
+    return -np.einsum("msi,ksi->km", _williams(np.array([np.pi, -np.pi]), E, nu)[..., 0], tractions)

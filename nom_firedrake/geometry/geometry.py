@@ -171,7 +171,9 @@ class Geometry:
         if self.boundary is None:
             raise ValueError(
                 f"{purpose} needs a boundary, and a cloud of points and volumes has no boundary. Leave out the volumes "
-                "so that it is reconstructed, make the cloud from a mesh, or label points with cloud.mark_region."
+                "so that it is reconstructed, or make the cloud from a mesh."
+                + " Or label points with cloud.mark_region."
+                * ("dS" not in purpose)
             )
         return self.boundary
 

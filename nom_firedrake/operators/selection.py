@@ -44,7 +44,7 @@ def within_zones(support: Support) -> Array | None:
     geometry, graph = support.geometry, support.graph
     if geometry.zones.count == 1:
         return None
-    ring, rows = cell_neighbours(geometry), graph.rows()
+    ring, rows = _filled_out(geometry, cell_neighbours(geometry)), graph.rows()
     zones = geometry.layout.gather(geometry.zones.of_points)
     lengths = np.linalg.norm(support.vectors(), axis=1)
     nearest = np.minimum.reduceat(np.where(zones[graph.indices] != zones[rows], lengths, np.inf), graph.indptr[:-1])

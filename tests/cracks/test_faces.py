@@ -70,6 +70,24 @@ def test_sneddons_pressurised_crack(kind, shift):
     assert -nom.assemble(jump(u, n) * dS(crack)) == pytest.approx(2 * np.pi * (1 - NU**2) / E, rel=0.04)
 
 
+def test_loads_that_vary_along_the_faces_against_the_weight_function():
+    mesh = RectangleMesh(80, 80, 1, 1, originX=-1, originY=-1)
+    mesh.coordinates.dat.data[:] = 2 * mesh.coordinates.dat.data + 25 * mesh.coordinates.dat.data**9
+    cloud = nom.PointCloud.from_mesh(mesh)
+    crack = cloud.add_crack([(-1, 0.013), (1, 0.013)])
+    V, n, x = nom.VectorFunctionSpace(cloud), FacetNormal(cloud), SpatialCoordinate(cloud)[0]("+")
+    u, v = nom.Function(V), TestFunction(V)
+
+    def factors(pressure):
+        nom.solve(elastic(u, v) + pressure * jump(v, n) * dS == 0, u.zero(), nom.DirichletBC(V, 0, "on_boundary"))
+        return np.array(nom.stress_intensity(u, crack, E, NU, "strain"))[:, 0] / np.sqrt(np.pi)
+
+    assert factors(x) == pytest.approx([-0.5, 0.5], rel=0.01)
+    with pytest.warns(UserWarning, match="rough"):
+        assert factors(conditional(abs(x) < 0.5, 1, 0)) == pytest.approx([1 / 3, 1 / 3], rel=0.06)
+
+
+@pytest.mark.filterwarnings("ignore:The stress intensity factors")  # the field is no solution on these points
 def test_an_edge_crack_has_one_tip_and_a_tip_needs_room():
     for cloud in (jittered(21), particles(20)):
         edge = cloud.add_crack([(0, 0.52), (0.5, 0.52)])

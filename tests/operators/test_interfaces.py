@@ -48,6 +48,20 @@ def test_the_patch_test_with_two_materials_and_a_crack_across_or_along_their_int
     assert nom.assemble(1 * dx(11, domain=cloud)) == pytest.approx(0.5, abs=1e-13)
 
 
+@pytest.mark.parametrize("places", [(0.53,), (0.47,), (0.62, 0.67), (0.44, 0.48)])
+@pytest.mark.parametrize("name", list(MESHES)[1:])
+def test_resistances_add_up_in_strips_that_are_thinner_than_a_cell(name, places):
+    cloud = layered(MESHES[name](), 0.5, 2)
+    for x in places:
+        cloud.add_crack([(x, 0, 0), (x, 1, 0), (x, 1, 1), (x, 0, 1)] if name == "tetrahedra" else [(x, 0), (x, 1)])
+    V = nom.FunctionSpace(cloud)
+    u = nom.Function(V)
+    power = sum(k * inner(grad(u), grad(u)) * dx(part) for part, k in ((11, 100), (12, 1))) + nom.hourglass(u, u, 2)
+    power += jump(u) ** 2 / 0.05 * dS
+    nom.solve(derivative(power, u) == 0, u, [nom.DirichletBC(V, 0, 1), nom.DirichletBC(V, 1, 2)])
+    assert nom.assemble(power) == pytest.approx(1 / (0.505 + 0.05 * len(places)), rel=1e-9)
+
+
 def error_over_p1s(mesh, residual, exact, where, penalty):
     """The L2 error on a cloud over that of P1 elements; and the same for the largest error at a point."""
     cloud = nom.PointCloud.from_mesh(mesh)
