@@ -11,6 +11,7 @@ from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, anywhere, combine
 from nom_firedrake.solvers.changes import ChangeDetector
+from nom_firedrake.solvers.loose import LoosePoints
 from nom_firedrake.solvers.supervisor import Supervisor, poison
 from nom_firedrake.spaces.field import vector_over
 
@@ -23,8 +24,15 @@ class Jacobian:
     """
 
     def __init__(
-        self, form: ufl.Form, constraints: Constraints, mat_type: str, supervisor: Supervisor, warn: bool = True
+        self,
+        form: ufl.Form,
+        constraints: Constraints,
+        mat_type: str,
+        supervisor: Supervisor,
+        warn: bool = True,
+        loose: LoosePoints | None = None,
     ) -> None:
+        self._loose = loose
         self._assembler, self._constraints = assembler(form, warn), constraints
         self.space, self.analysis, self.scale = constraints.space, self._assembler.analysis, 1.0
         if self.analysis.spaces != [self.space] * 2:
@@ -61,6 +69,8 @@ class Jacobian:
             self._assembler(self.matrix)
             if self._constraints.is_active:
                 self._eliminate()
+        if self._loose is not None and self._loose.may_exist:
+            self._hold(self._loose)
         self._inputs.mark()
         self._state = self.matrix.stateGet()
         return True
@@ -79,6 +89,15 @@ class Jacobian:
         x.destroy()
         y.destroy()
         return result
+
+    def _hold(self, loose: LoosePoints) -> None:
+        if self._action is not None:  # a Krylov method needs no springs, but the idle unknowns must be known
+            loose.springs(self._action.diagonal())
+            return
+        diagonal = self.matrix.getDiagonal()
+        diagonal.array_w[:] = loose.springs(diagonal.array_r)
+        self.matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+        diagonal.destroy()
 
     def _eliminate(self) -> None:
         diagonal = self.matrix.getDiagonal()

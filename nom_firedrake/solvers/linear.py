@@ -12,6 +12,7 @@ from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.solvers import diagnosis, modes
 from nom_firedrake.solvers.defaults import FACTORS, choose_linear_solver, split_fields, use_factorisation
 from nom_firedrake.solvers.jacobian import Jacobian
+from nom_firedrake.solvers.loose import LoosePoints
 from nom_firedrake.solvers.options import Options
 from nom_firedrake.solvers.refusals import refuse_unsafe, require_matrix
 from nom_firedrake.solvers.supervisor import Supervisor
@@ -26,7 +27,11 @@ class NullSpaces(NamedTuple):
 
 
 class LinearSystem:
-    """A Jacobian, and perhaps another form to precondition it, for a SNES."""
+    """A Jacobian, and perhaps another form to precondition it, for a SNES.
+
+    Attributes:
+        is_bounded: whether the SNES has bounds, and so solves with parts of the matrix.
+    """
 
     def __init__(
         self,
@@ -36,14 +41,15 @@ class LinearSystem:
         supervisor: Supervisor,
         nullspaces: NullSpaces | None = None,
         warn: bool = True,
+        loose: LoosePoints | None = None,
     ) -> None:
         V, options, nullspaces = constraints.space, supervisor.options, nullspaces or NullSpaces()
         self._constraints, self._supervisor, self._options, self._comm = constraints, supervisor, options, V.comm
         mat_type = options.get("mat_type", "aij")
         pmat_type = options.get("pmat_type", mat_type)
-        self.A = self.P = Jacobian(J, constraints, mat_type, supervisor, warn)
+        self.A = self.P = Jacobian(J, constraints, mat_type, supervisor, warn, loose)
         if Jp is not None or pmat_type != mat_type:
-            self.P = Jacobian(J if Jp is None else Jp, constraints, pmat_type, supervisor, warn=False)
+            self.P = Jacobian(J if Jp is None else Jp, constraints, pmat_type, supervisor, False, loose)
         refuse_unsafe(options, ("snes_", "npc_", "ksp_", "pc_", "sub_", "mg_", "fieldsplit_"))
         if self.P.matrix_free:
             require_matrix(options)
@@ -60,7 +66,7 @@ class LinearSystem:
         self._may_fall_back = choose_linear_solver(
             options, self.P.analysis, bool(self._null), self.P.matrix_free, Jp is None and not self._lags
         )
-        self._unchecked = True
+        self._unchecked, self.loose, self.is_bounded = True, loose, False
 
     def configure(self, ksp: PETSc.KSP) -> None:
         """Finish a KSP that has read its options."""
@@ -92,6 +98,7 @@ class LinearSystem:
         if changed:
             diagnosis.require_finite(self.A.space, self.A.times(modes.noise(self.A.space, 8)), "the Jacobian")
             self._use_symmetry(ksp)
+        check = check and not self.is_bounded  # an obstacle may be what holds the body
         if check and self._unchecked and diagnosis.has_rigid_null_mode(self.A, self._constraints, self._null):
             raise ConvergenceError(diagnosis.SINGULAR)
 
@@ -119,7 +126,7 @@ class LinearSystem:
         """After a solve, raise if the factors of a new operator are those of a singular one."""
         exact = ksp.getPC().getType() in FACTORS and self.P is self.A and not self._null and not self._lags
         solved = self._unchecked and ksp.getConvergedReason() > 0 and self.A.is_untouched()
-        if exact and solved and diagnosis.factors_fail(self.A, ksp.getPC()):
+        if exact and solved and not self.is_bounded and diagnosis.factors_fail(self.A, ksp.getPC()):
             if ksp.getPC().getType() == "cholesky" and not diagnosis.is_symmetric(self.A):
                 raise ConvergenceError("The matrix is not symmetric, so pc_type cholesky does not suit it. Use lu.")
             raise ConvergenceError(diagnosis.SINGULAR)

@@ -5,13 +5,15 @@ from typing import NoReturn
 import numpy as np
 import ufl
 from firedrake import ConvergenceError
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.constraints import Constraints
-from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.runtime.parallel import Array, anywhere, combine
 from nom_firedrake.solvers import diagnosis
 from nom_firedrake.solvers.linear import LinearSystem
+from nom_firedrake.solvers.loose import ADRIFT
 from nom_firedrake.solvers.supervisor import Supervisor, poison
 from nom_firedrake.spaces.field import Field
 
@@ -45,16 +47,54 @@ class Newton:
         """The solution, from a start that holds the boundary values. The iterate is left as it was. Collective."""
         before, self._boundary = self._iterate.array.copy(), start.take(self._fixed)
         try:
-            self._run(start)
-            while self._nan is None and self._system.fall_back(self._ksp):
-                self._run(start)
-            self._supervisor.signals.deliver()
-            return self._checked(start)
+            self._system.is_bounded = self.snes.getType().startswith("vi")
+            if self._system.loose is not None and self._system.loose.may_exist:
+                return self._with_loose_points(start)
+            return self._solve(start)
         except BaseException:
             self._system.forget(self._ksp)
             raise
         finally:
             self._iterate.array[:] = before
+
+    def set_bounds(self, lower: Array, upper: Array) -> None:
+        """Keep the free unknowns between these values from now on. Collective."""
+        vectors = self._x.duplicate(), self._x.duplicate()
+        for vector, values, none in zip(vectors, (lower, upper), (PETSc.NINFINITY, PETSc.INFINITY), strict=True):
+            vector.array_w[:] = np.clip(values, PETSc.NINFINITY, PETSc.INFINITY).ravel()
+            vector.array[self._fixed] = none
+        self.snes.setVariableBounds(*vectors)
+
+    def _solve(self, start: Array) -> Array:
+        self._run(start)
+        while self._nan is None and self._system.fall_back(self._ksp):
+            self._run(start)
+        self._supervisor.signals.deliver()
+        return self._checked(start)
+
+    def _with_loose_points(self, start: Array) -> Array:
+        comm, loose = self._iterate.comm, self._system.loose
+        assert loose is not None
+        self._iterate.array[:] = start
+        self._system.update(self._ksp, self._system.A.matrix, check=False)  # to know the idle unknowns
+        try:
+            solution = self._solve(start)
+            if self.snes.getType().startswith("ksp"):  # one more step makes up for the springs
+                first, solution = solution, self._solve(solution)
+                sizes = [np.abs(change).max(initial=0) for change in (first - start, solution - first)]
+                if np.diff(combine(comm, sizes, MPI.MAX) * (0.1, 1)) > 0 and self._is_linear_solve_tight():
+                    raise ConvergenceError("The problem is singular.")
+        except ConvergenceError as error:
+            raise ConvergenceError(f"{error} {ADRIFT}") from None
+        if anywhere(comm, len(loose.idle)):
+            self._iterate.array[:] = solution
+            residual = self._residual().ravel()
+            loose.warn_of_loads(residual[loose.idle], combine(comm, np.abs(residual).max(initial=0), MPI.MAX).item())
+        return solution
+
+    def _is_linear_solve_tight(self) -> bool:
+        ksp = self._ksp
+        return ksp.getType() == "preonly" or ksp.getTolerances()[0] < 1e-4
 
     def _run(self, start: Array) -> None:
         self._x.array_w[:], self._nan, self._first_residual = start.ravel(), None, None
@@ -98,6 +138,8 @@ class Newton:
         self._take(x)
         residual = self._residual()
         residual.put(self._fixed, self._system.A.scale * (x.array_r[self._fixed] - self._boundary))
+        if self._system.loose is not None:
+            residual.put(self._system.loose.idle, 0)
         try:
             diagnosis.require_finite(self._iterate.function_space(), residual, "the residual")
         except ConvergenceError as error:

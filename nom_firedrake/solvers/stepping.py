@@ -13,12 +13,10 @@ from nom_firedrake.runtime.signals import HeldSignals
 from nom_firedrake.solvers.dynamics.evolution import Evolution
 from nom_firedrake.solvers.dynamics.methods import choose_method
 from nom_firedrake.solvers.dynamics.rates import Rates
-from nom_firedrake.solvers.dynamics.run import Callback, Run
+from nom_firedrake.solvers.dynamics.run import SAFETY, Callback, Run
 from nom_firedrake.solvers.dynamics.state import RunState
 from nom_firedrake.solvers.options import Options, Parameters
 from nom_firedrake.solvers.supervisor import Supervisor
-
-_SAFETY = 0.9  # the share of the stable step that is taken when none is given
 
 
 class TimeStepper:
@@ -63,9 +61,10 @@ class TimeStepper:
             dt = options.number(key, 0) if key in options else dt
         if dt is None and not kind.is_explicit:
             raise ValueError("An implicit integrator needs a step. Give dt.")
-        if dt is None and not (dt := _SAFETY * self.stable_step()):
+        is_automatic = dt is None
+        if dt is None and not (dt := SAFETY * self.stable_step()):
             raise ValueError(f"ts_type {name} makes this problem's waves grow at any step. Use rk or central.")
-        self.dt = dt
+        self.dt, self._state.is_automatic = dt, is_automatic
 
     @property
     def dt(self) -> float:
@@ -76,7 +75,7 @@ class TimeStepper:
     def dt(self, dt: float) -> None:
         if not 0 < float(dt) < np.inf:
             raise ValueError(f"The step must be positive and finite, not {dt}. Give dt.")
-        self._state.dt, self._state.next_step = float(dt), None
+        self._state.dt, self._state.next_step, self._state.is_automatic = float(dt), None, False
 
     def stable_step(self) -> float:
         """The longest step at which the integrator is stable about the present state; infinite if it is implicit."""

@@ -259,6 +259,19 @@ def test_pressurised_crack(load):
     assert_drawn("pressurised_crack.png")
 
 
+def test_thick_cylinder(load):
+    assert load("thick_cylinder").pressure == pytest.approx(2 / np.sqrt(3) * 250 * np.log(1.3), rel=0.005)
+    assert_drawn("thick_cylinder.png")
+
+
+def test_notched_tension(load):
+    # The peak of Miehe, Hofacker and Welschinger's curve.
+    demo = load("notched_tension")
+    assert max(demo.forces) == pytest.approx(0.701, rel=0.03)
+    assert demo.forces[-1] < 0.95 * max(demo.forces) and demo.p.values.max() <= 1
+    assert_drawn("notched_tension.png")
+
+
 def test_crack_growth(run):
     results = run("crack_growth")
     damage = results["damage"]

@@ -7,12 +7,14 @@ from firedrake import ConvergenceError
 from petsc4py import PETSc
 
 from nom_firedrake.runtime.progress import on_terminal, progress_bar
+from nom_firedrake.solvers.dynamics.energy import StepTooLong
 from nom_firedrake.solvers.dynamics.integrator import Integrator, halt
 from nom_firedrake.solvers.dynamics.state import RunState
 from nom_firedrake.solvers.options import withdrawn
 
 Callback = Callable[[float], object]
 
+SAFETY = 0.9  # the share of the stable step that is taken when none is given
 _REASONS = PETSc.TS.ConvergedReason
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
@@ -66,7 +68,10 @@ class Run:
             has_new_solver = integrator.recover()
             if not isinstance(error, ConvergenceError):
                 raise
-            if has_new_solver or self._shorten(error):
+            follows = isinstance(error, StepTooLong) and state.is_automatic and error.limit > 0
+            if follows and isinstance(error, StepTooLong):
+                state.dt, state.next_step = SAFETY * error.limit, None
+            if has_new_solver or follows or self._shorten(error):
                 self._ts.setConvergedReason(_REASONS.CONVERGED_ITERATING)
                 return False
             state.next_step = None  # it has shrunk to no purpose

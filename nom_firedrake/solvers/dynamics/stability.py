@@ -49,6 +49,20 @@ class FastestMode:
             raise ConvergenceError("The estimate of the stable step did not converge. Use an implicit integrator.")
         return complex(eps.getEigenvalue(0)) * scale
 
+    def along(self, direction: Array) -> float:
+        """An estimate from below of the greatest stiffness over mass, by two power iterations. Collective."""
+        if 0 not in self._tangents:
+            return 0.0
+        comm, root = self._evolution.space.comm, np.sqrt(np.abs(self._rates.factors.ravel()))
+        operator, size = _Scaled(root, self._tangents[0], root), 0.0
+        x = np.divide(direction.ravel(), root, out=np.zeros(len(root)), where=root > 0)
+        for _ in range(3):
+            x = x if not size else operator.times(x)
+            if not (size := np.sqrt(modes.inner(comm, x, x))):
+                break
+            x /= size
+        return float(size)
+
     @cached_property
     def _tangents(self) -> dict[int, Action]:
         evolution = self._evolution

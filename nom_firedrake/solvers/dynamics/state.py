@@ -11,6 +11,7 @@ from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.files import PathLike
 from nom_firedrake.runtime.parallel import Array, anywhere, combine
 from nom_firedrake.solvers.changes import ChangeDetector
+from nom_firedrake.solvers.dynamics.energy import EnergyCheck
 from nom_firedrake.solvers.dynamics.integrator import Integrator, Memory
 from nom_firedrake.solvers.dynamics.stability import GrowthCheck
 
@@ -22,6 +23,7 @@ class RunState:
 
     Attributes:
         dt: the step that the user has asked for.
+        is_automatic: whether that was estimated instead, and so may be shortened.
         next_step: the step that the integrator proposes; None if the next is to follow from `dt`.
     """
 
@@ -33,6 +35,11 @@ class RunState:
         self._data = ChangeDetector(assembler(evolution.F).analysis.terminals, ignored=own)
         self._arrays = [state.array.copy() for state in evolution.states]
         self._growth = GrowthCheck(evolution)
+        has_bonds = integrator.breaker is not None or bool(evolution.F.integrals_by_type("interior_facet"))
+        self._energy = (
+            EnergyCheck(integrator) if has_bonds and integrator.is_explicit and evolution.order == 2 else None
+        )
+        self.is_automatic = False
         self._saved_forces: Array | None = None
         self.dt, self.time, self.number = np.nan, np.nan, 0
         self._revision, self._memory = 0, Memory()
@@ -42,6 +49,8 @@ class RunState:
     def accept(self) -> None:
         """Take the step that the integrator has finished, unless it has blown up."""
         self._growth.check(self._arrays[0])
+        if self._energy is not None:
+            self._energy.check(float(self._evolution.t) - self.time, self._arrays[2])
         self._evolution.boundary.arrive(self._evolution.time)
         self.next_step = self._integrator.ts.getTimeStep()
         self._copy()
@@ -82,6 +91,8 @@ class RunState:
         if changed:
             integrator.data_changed()
         self.number = integrator.ts.getStepNumber()
+        if self._energy is not None and (edited or changed):
+            self._energy.reset()
         if edited or touched or changed:
             self._copy()
 
@@ -120,6 +131,8 @@ class RunState:
         elif "method" not in clock and clock["step"] and self._method == "central":
             integrator.memory = Memory((self.dt,))  # there dt is the length of the last step
         self._growth.reset()
+        if self._energy is not None:
+            self._energy.reset()
         self._copy()
 
     def _copy(self) -> None:

@@ -1,0 +1,57 @@
+"""Keeping a static problem solvable when broken bonds have set points or pieces free."""
+
+import warnings
+
+import numpy as np
+from mpi4py import MPI
+
+from nom_firedrake.forms.constraints import Constraints
+from nom_firedrake.runtime.parallel import Array, anywhere, combine
+
+_SPRING = 1e-9  # of the greatest stiffness
+
+ADRIFT = "If a piece that broken bonds have freed carries a load, it has no equilibrium: hold it, or step in time."
+
+
+class LoosePoints:
+    """Ties each point that has lost a bond to where it is, by a weak spring in the Jacobian but not in the residual.
+
+    So Newton's method finds the same solution, and a free piece with no load stays in place.
+
+    Attributes:
+        idle: the free unknowns of such points that had no stiffness at all in the last Jacobian. They are held.
+    """
+
+    def __init__(self, constraints: Constraints) -> None:
+        self._constraints, self._space = constraints, constraints.space
+        self.idle = np.empty(0, np.int64)
+
+    @property
+    def may_exist(self) -> bool:
+        """Whether any bond has ever broken."""
+        return self._space.geometry.breaks.revision > 0
+
+    def springs(self, diagonal: Array) -> Array:
+        """What to add to a Jacobian with this flat diagonal. Collective."""
+        V = self._space
+        diagonal = self._constraints.zero(np.nan_to_num(diagonal, posinf=0, neginf=0).reshape(-1, V.width))
+        damaged = np.zeros(diagonal.shape, bool)
+        damaged[V.geometry.breaks.pairs()[:, 0] - V.geometry.layout.start] = True
+        extremes = combine(V.comm, [diagonal.max(axis=0, initial=0), -diagonal.min(axis=0, initial=0)], MPI.MAX)
+        stiffness = np.ones(V.width)
+        for _, start, stop in V.fields():  # each field has units of its own
+            highest, lowest = extremes[:, start:stop].max(axis=1)
+            stiffness[start:stop] = highest if highest >= lowest else -lowest
+        stiffness = stiffness if stiffness.any() else np.ones(V.width)
+        idle = self._constraints.zero(damaged & (diagonal == 0) & (stiffness != 0))
+        self.idle = np.flatnonzero(idle)
+        return self._constraints.zero(np.where(idle, 1, _SPRING * damaged) * stiffness).ravel()
+
+    def warn_of_loads(self, dropped: Array, scale: float) -> None:
+        """Say so if the residual of the idle unknowns, which was left out, is more than rounding. Collective."""
+        if anywhere(self._space.comm, np.abs(dropped).max(initial=0) > 1e-9 * scale) and self._space.comm.rank == 0:
+            warnings.warn(
+                "Points that have lost their bonds carry a load, which nothing resists. They stay where they are, and "
+                "their load is left out. To follow them, step in time.",
+                stacklevel=2,
+            )
