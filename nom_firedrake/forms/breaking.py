@@ -81,6 +81,7 @@ class BondBreaker:
         near = layout.start + np.searchsorted(graph.indptr, entries, side="right") - 1
         far = layout.numbers[graph.indices[entries]]
         reverse = Route(geometry.comm, layout.owner(far)).send(far * layout.total + near)
-        pairs = np.column_stack(np.divmod(np.union1d(near * layout.total + far, reverse), layout.total))
+        keys = np.sort(np.concatenate([near * layout.total + far, reverse]))  # far faster than np.unique
+        pairs = np.column_stack(np.divmod(keys[np.diff(keys, prepend=-1) > 0], layout.total))
         geometry.breaks.add(pairs)
         return geometry.comm.allreduce(len(pairs)) // 2

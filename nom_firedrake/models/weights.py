@@ -23,7 +23,7 @@ from ufl.classes import Expr
 import nom_firedrake as nom
 from nom_firedrake.models.kinematics import bond
 
-_SWEEPS = 8
+_SWEEPS, _MOST_SWEEPS = 8, 40  # a body that is thinner than its horizon needs more than the usual
 _SLACK = 3e-3  # how much of a moment's error is left for each unit of change in the weights
 _LONGEST_STEP = 8.0
 _SURFACE = 0.03  # a point whose neighbours' bonds lean to one side by more than this is near a surface
@@ -110,23 +110,28 @@ def _fit(V: ufl.FunctionSpace) -> ufl.Coefficient:
     tractions = third.means(np.eye(dim, dtype=int))
     tractions /= np.linalg.norm(tractions, axis=0)
     (normals, smooth), target = _surfaces(V, start, direction), isotropic
-    for sweep in range(_SWEEPS):
+    for sweep in range(_MOST_SWEEPS + 1):
         if 0 < sweep < _SWEEPS - 1:
             force, resistance = np.hsplit(imbalance(), [-1])
             force -= np.einsum("iab,ib->ia", normals, force @ tractions) @ tractions.T
             odd.values -= smooth * (force @ relaxation) / resistance
         found, slopes = np.hsplit(moments(), [len(isotropic)])
+        total = found @ isotropic / (isotropic @ isotropic)
+        error = _mean_error(V, found / total[:, None], isotropic)
+        if sweep == _MOST_SWEEPS or (sweep >= _SWEEPS and error < _TOLERANCE / 4):
+            break
         if sweep > 2:
             excess.values = found - target
             target = isotropic - shared()
         even.values -= _newton_steps(fourth, eighth, slopes, found - target + _SLACK * even.values)
         del found, slopes
-
-    found = moments()[:, : len(isotropic)]
-    total = found @ isotropic / (isotropic @ isotropic)
-    _check(V, found / total[:, None] - isotropic, isotropic)
+    if not error < _TOLERANCE:
+        raise ValueError(
+            f"The bonds of this space have too few directions for an isotropic material: its moduli would be about "
+            f"{error:.0%} wrong. Make the space with a radius of 2.5 spacings or more."
+        )
     scale.values /= total[:, None]
-    return nom.BondFunction(V, "bond weights").interpolate(weight)
+    return nom.BondFunction(V, "bond weights").assign(nom.BondFunction(V).interpolate(weight))  # free of the fit
 
 
 def _surfaces(V: ufl.FunctionSpace, start: Expr, direction: Expr) -> tuple[np.ndarray, np.ndarray]:
@@ -157,12 +162,8 @@ def _newton_steps(fourth: _Moments, eighth: _Moments, slopes: np.ndarray, errors
     return steps / np.maximum(1, np.linalg.norm(steps, axis=1, keepdims=True) / _LONGEST_STEP)
 
 
-def _check(V: ufl.FunctionSpace, errors: np.ndarray, isotropic: np.ndarray) -> None:
+def _mean_error(V: ufl.FunctionSpace, moments: np.ndarray, isotropic: np.ndarray) -> float:
+    """How far the body's mean moments are from the isotropic ones, as a share of those."""
     cloud = V.mesh()
-    mean = cloud.comm.allreduce(cloud.volumes @ errors) / cloud.comm.allreduce(cloud.volumes.sum())
-    error = np.linalg.norm(mean) / np.linalg.norm(isotropic)
-    if not error < _TOLERANCE:
-        raise ValueError(
-            f"The bonds of this space have too few directions for an isotropic material: its moduli would be about "
-            f"{error:.0%} wrong. Make the space with a radius of 2.5 spacings or more."
-        )
+    mean = cloud.comm.allreduce(cloud.volumes @ moments) / cloud.comm.allreduce(cloud.volumes.sum())
+    return float(np.linalg.norm(mean - isotropic) / np.linalg.norm(isotropic))

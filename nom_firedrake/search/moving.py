@@ -19,15 +19,10 @@ def neighbours_at(geometry: Geometry, positions: Array, reach: float) -> tuple[A
     if geometry.comm.size > 1:
         spread = SpreadBoxes(geometry.comm, positions, positions, period)
         geometry.localise(spread.fetch(positions - 1.01 * reach, positions + 1.01 * reach, layout.numbers)[1][0])
-    positions, numbers = layout.gather(positions), layout.numbers
-    search = NeighbourSearch(positions, period, np.empty((0, dim, dim)), positions, numbers)
+    positions = layout.gather(positions)
+    search = NeighbourSearch(positions, period, np.empty((0, dim, dim)), positions, layout.numbers)
     rows, radii = np.arange(layout.owned, dtype=np.int32), np.full(layout.owned, reach)
     stride = max(1, len(rows) // 256)
     pairs = search.count(rows[::stride].copy(), radii[::stride].copy()) * stride
     check_fits(geometry.comm, pairs, 40, "pairs in contact", "Give dC a distance of about one spacing.")
-    indptr, indices = search.within(rows, radii)
-    if geometry.comm.size > 1:
-        keys = np.repeat(rows.astype(np.int64) * (layout.total + 1), np.diff(indptr)) + numbers[indices] + 1
-        keys[indptr[:-1]] -= numbers[rows] + 1
-        indices = indices[np.argsort(keys, kind="stable")]
-    return indptr, indices
+    return search.within(rows, radii)

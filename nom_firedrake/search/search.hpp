@@ -116,7 +116,8 @@ struct Search {
             indptr[row + 1] = indptr[row] + count + 1;
             if (!indices) continue;  // only an upper bound on the counts is wanted
             look(rows[row], radius);
-            std::sort(found.begin(), found.begin() + count);
+            // By global number, so that a sum along a row rounds alike on any number of ranks.
+            std::sort(found.begin(), found.begin() + count, [&](int a, int b) { return numbers[a] < numbers[b]; });
             indices->push_back(rows[row]);
             indices->insert(indices->end(), found.begin(), found.begin() + count);
             indptr[row + 1] = indices->size();

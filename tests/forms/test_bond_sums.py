@@ -125,3 +125,23 @@ def test_what_ufl_would_take_for_zero_is_refused():
         nom.assemble(total * nom.dB(V))
     with pytest.raises(NotImplementedError, match="must be restricted"):
         nom.assemble(nom.bond_sum(u, V) * dx)
+
+
+@pytest.mark.parametrize("kind", ["bonds", "sums", "gradient"])
+def test_a_step_breaks_the_bonds_before_it_finds_their_forces(kind):
+    cloud = particles(24, 2, 0.3)
+    V, x = nom.VectorFunctionSpace(cloud, radius=0.13), SpatialCoordinate(cloud)
+    u, v, dt = nom.Function(V), TestFunction(V), 1e-3
+    s = nom.models.stretch(u)
+    extra = {"bonds": u**2, "sums": nom.bond_sum(s, V) ** 2, "gradient": div(u) ** 2}[kind]
+    force = derivative(s**2 * nom.dB(V) + 1e-3 * extra * dx, u, v)
+    breaker = nom.BondBreaker(V, s > 1e-4 * (1 + 9 * x[0]("+")))  # a bond and its reverse may disagree
+    nom.Dt(u).values = random_function(V, 0, 0.03).values
+    F = inner(nom.Dt(u, 2), v) * dx + force
+    stepper = nom.TimeStepper(F, u, Constant(0), dt, breaker=breaker, solver_parameters={"ts_type": "central"})
+    for step in (1, 2):
+        before = nom.norm(nom.damage(V))
+        stepper.solve(step * dt)
+        assert nom.norm(nom.damage(V)) > before
+        assert breaker.update() == 0
+        assert np.abs(nom.assemble(F).array).max() < 1e-12 * np.abs(nom.assemble(force).array).max()

@@ -1,0 +1,37 @@
+"""A steel ball shatters a brittle disc, after Silling and Askari (2005). Any number of ranks gives the same pieces."""
+
+import numpy as np
+from firedrake import *
+from scipy import sparse
+
+import nom_firedrake as nom
+
+h, speed = 2.5e-3 / PETSc.Options().getInt("n", 3), 100  # in SI units; the disc is n points thick
+line = h * (np.arange(-int(0.037 / h) - 1, int(0.037 / h) + 1) + 0.5)
+lattice = np.stack(np.meshgrid(line, line, line), axis=-1).reshape(-1, 3)
+disc = lattice[(np.hypot(*lattice.T[:2]) < 0.037) & (abs(lattice[:, 2] + 1.25e-3) < 1.25e-3)]
+ball = lattice[np.linalg.norm(lattice, axis=1) < 0.005]
+cloud = nom.PointCloud(np.concatenate([disc, ball + (0, 0, 0.6 * h - ball[:, 2].min())]), h**3)
+cloud.add_crack(0.006 * np.array([(-1, -1, 0), (1, -1, 0), (1, 1, 0), (-1, 1, 0)]))  # no bond joins the two
+V, x = nom.VectorFunctionSpace(cloud, radius=3.015 * h), SpatialCoordinate(cloud)
+u, v, t = nom.Function(V, name="displacement"), TestFunction(V), Constant(0)
+E, rho = conditional(x[2] > 0, 200e9, 22.35e9), conditional(x[2] > 0, 7700, 2200)
+
+overlap = 0.9 * h - sqrt(dot(jump(x + u), jump(x + u)))
+stored = nom.models.bond_based(u, E) + 22.35e9 / h**5 * overlap**2 / 4 * nom.dC(u, 0.9 * h)
+critical = nom.models.critical_stretch(V, 22.35e9, 10)
+breaker = nom.BondBreaker(V, And(nom.models.stretch(u) > critical, x[2]("+") < 0))
+nom.Dt(u).interpolate(as_vector([0, 0, conditional(x[2] > 0, -speed, 0)]))
+momentum = rho * nom.Dt(u)[2] * dx
+before = nom.assemble(momentum)
+F = rho * inner(nom.Dt(u, 2), v) * dx + derivative(stored, u, v)
+nom.TimeStepper(F, u, t, breaker=breaker, solver_parameters={"ts_type": "central"}).solve(1e-4)
+
+# The pieces are the sets of points that unbroken bonds join.
+unbroken = nom.assemble(TrialFunction(S := V.sub(0))("-") * TestFunction(S)("+") * nom.dB(V)).getValuesCSR()
+links = sparse.vstack(cloud.comm.allgather(sparse.csr_array(unbroken[::-1], (len(cloud.points), S.dim())))) > 0
+sizes = np.bincount(sparse.csgraph.connected_components(links)[1])
+broken = round((nom.assemble(1 * nom.dB(V, include_broken=True)) - nom.assemble(1 * nom.dB(V))) / h**6 / 2)
+PETSc.Sys.Print(f"{broken} bonds broke, leaving {len(sizes)} pieces, {sum(sizes >= 10)} of ten points or more.")
+PETSc.Sys.Print(f"The momentum is {nom.assemble(momentum) / before:.12f} of the ball's at the start, against 1.")
+nom.plot_deformed(u, 1, nom.damage(V), path="shattered_disc.png")
