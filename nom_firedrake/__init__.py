@@ -24,6 +24,7 @@ from nom_firedrake.solvers.stepping import TimeStepper
 from nom_firedrake.solvers.variational import LinearVariationalSolver, NonlinearVariationalSolver, solve
 from nom_firedrake.spaces.constructors import FunctionSpace, TensorFunctionSpace, VectorFunctionSpace
 from nom_firedrake.spaces.space import MixedFunctionSpace
+from nom_firedrake.writers.exodus_series import ExodusFile
 from nom_firedrake.writers.series import VTKFile
 from nom_firedrake.writers.write import write
 
@@ -32,6 +33,7 @@ __all__ = [
     "BondFunction",
     "DirichletBC",
     "Dt",
+    "ExodusFile",
     "Function",
     "FunctionSpace",
     "LinearEigenproblem",

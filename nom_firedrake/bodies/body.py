@@ -13,6 +13,14 @@ ON_CUT = 2
 _Key = TypeVar("_Key")
 
 
+def as_boundary(number: int) -> int:
+    """The key of the set of points that an id means in ``ds`` and `DirichletBC`, when in ``dx`` it means a block.
+
+    A file may give a node set and a block the same id. The key is negative, and far from any id.
+    """
+    return -(1 << 40) - number
+
+
 @dataclass
 class Body:
     """One rank's share of a body. Any rank may give any points, cells and facets, or none.
@@ -31,10 +39,11 @@ class Body:
         regions: id to an ``(m,)`` mask of cells.
         boundaries: id to ``(k, any)`` facets, nodes in any order and perhaps repeated. A facet that is
             not on the boundary labels only its points.
-        point_sets: id to an ``(n,)`` mask of points. No region or boundary has the same id.
+        point_sets: id to an ``(n,)`` mask of points. No region or boundary has the same id; see `as_boundary`.
         names: name to kind and id. A region and a boundary may have the same id.
         data: name to ``(n, ...)`` values at the points.
         period: ``(d,)`` the period along each axis, 0 where there is none; or None.
+        notes: warnings about the file that the body came from.
     """
 
     points: Array
@@ -47,6 +56,7 @@ class Body:
     names: dict[str, tuple[LabelKind, int]] = field(default_factory=dict)
     data: dict[str, Array] = field(default_factory=dict)
     period: Array | None = None
+    notes: list[str] = field(default_factory=list)
 
     def emptied(self) -> "Body":
         """The share of a rank that gives nothing."""
@@ -65,6 +75,7 @@ class Body:
             dict(self.names),
             none_of(self.data),
             self.period,
+            self.notes,
         )
 
 

@@ -1,5 +1,6 @@
 """The point cloud, as a UFL domain."""
 
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self, TypeAlias
@@ -89,11 +90,14 @@ class PointCloud(Cloud):
     ) -> Self:
         """A cloud from a mesh file or a table of particles, which the first rank reads.
 
-        The options are ``node_sets``, ``columns``, ``encoding``, ``decimal`` and ``format``. `inside` and
-        `length_scale` are for a file with neither cells nor volumes.
+        The options are ``node_sets``, ``columns``, ``encoding``, ``decimal``, ``format``, ``merge`` and
+        ``periodic``. `inside` and `length_scale` are for a file with neither cells nor volumes. Every rank is warned
+        of what the file says about the model and the cloud does not hold.
         """
         with stage("NOMReadFile", f"Reading {path}"):
             body = arrays.from_first_rank(comm, lambda: completed(read_body(path, **options), inside, length_scale))
+        for note in body.notes:
+            warnings.warn(f"{path}: {note}", stacklevel=2)
         return cls.of(Geometry(comm, body))
 
     @cached_property

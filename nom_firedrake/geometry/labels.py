@@ -2,14 +2,28 @@
 
 from dataclasses import dataclass, field
 from numbers import Integral
+from typing import Self
 
 import numpy as np
 
-from nom_firedrake.bodies.body import LabelKind
+from nom_firedrake.bodies.body import LabelKind, as_boundary
 from nom_firedrake.runtime.parallel import Array
 
 #: An id or a name.
 Label = int | str
+
+
+class LabelId(int):
+    """The id of a named label. It knows its kind, since a label of another kind may have the same id."""
+
+    kind: LabelKind
+
+    @classmethod
+    def of(cls, kind: LabelKind, number: int) -> Self:
+        """The id of the label of this kind and number."""
+        label = cls(number)
+        label.kind = kind
+        return label
 
 
 @dataclass
@@ -28,24 +42,37 @@ class Labels:
     point_sets: dict[int, Array] = field(default_factory=dict)
     names: dict[str, tuple[LabelKind, int]] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        self.names = {name: (kind, LabelId.of(kind, number)) for name, (kind, number) in self.names.items()}
+
     def _tables(self) -> dict[LabelKind, dict[int, Array]]:
         return {"region": self.regions, "boundary": self.boundaries, "points": self.point_sets}
 
     def resolve(self, label: Label, kinds: tuple[LabelKind, ...]) -> tuple[LabelKind, int]:
         """The kind and id of a name, or of an id among the given kinds, tried in order."""
         tables = self._tables()
-        if isinstance(label, str) and label in self.names:
-            return self.names[label]
-        for kind in kinds:
-            if isinstance(label, Integral) and int(label) in tables[kind]:
-                return kind, int(label)
         names = {place: name for name, place in self.names.items()}
+        what = " or ".join(kind for kind in kinds if kind != "points")
+        if isinstance(label, str) and label in self.names:
+            label = self.names[label][1]
+        if isinstance(label, LabelId) and (place := (label.kind, int(label))) in names:
+            if label.kind not in kinds:
+                raise ValueError(
+                    f"The label {names[place]!r} is a {label.kind}, not a {what}. "
+                    "Use dx for a region, and ds for a boundary."
+                )
+            return place
+        if isinstance(label, Integral):
+            for kind in kinds:
+                keys = [as_boundary(int(label))] * (kind == "points" and "boundary" in kinds) + [int(label)]
+                if found := [key for key in keys if key in tables[kind]]:
+                    return kind, found[0]
         known = [
             f"{number} ({names[kind, number]!r})" if (kind, number) in names else str(number)
             for kind in kinds
             for number in sorted(tables[kind])
+            if number > as_boundary(0)
         ]
-        what = " or ".join(kind for kind in kinds if kind != "points")
         raise ValueError(
             f"Unknown {what} label {label!r}. The known ones are: {', '.join(dict.fromkeys(known)) or 'none'}. "
             "Add one with cloud.mark_boundary or cloud.mark_region."
@@ -57,5 +84,5 @@ class Labels:
             raise ValueError(f"The label name {name!r} is taken or is not text. Choose another name.")
         number = int(np.max([0, *self.regions, *self.boundaries, *self.point_sets])) + 1
         self._tables()[kind][number] = members
-        self.names[name] = (kind, number)
-        return number
+        self.names[name] = (kind, LabelId.of(kind, number))
+        return self.names[name][1]

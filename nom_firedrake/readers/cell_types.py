@@ -11,6 +11,7 @@ import numpy as np
 from nom_firedrake.runtime.parallel import Array
 
 Node = frozenset[int]
+_BOX = np.array([(x, y, z) for z in (0.0, 1.0) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
 
 
 def _nodes(text: str) -> list[Node]:
@@ -25,27 +26,41 @@ class Shape:
         dimension, corners: its dimension, and its number of corners.
         middles: the other nodes of the complete second-order cell. A serendipity cell has the first few.
         as_box: its corners, repeated to make a quadrilateral or a hexahedron.
+        sides: the corners of each side, in the order of Exodus.
     """
 
     dimension: int
     corners: int
     middles: str
     as_box: str
+    sides: str
 
     @property
     def nodes(self) -> list[Node]:
         return [frozenset([k]) for k in range(self.corners)] + _nodes(self.middles)
 
+    @property
+    def places(self) -> Array:
+        """The coordinates of the nodes in a cell of positive orientation within the unit box."""
+        corners = _BOX[[self.as_box.index(str(k)) for k in range(self.corners)], : self.dimension]
+        return np.array([corners[sorted(node)].mean(axis=0) for node in self.nodes])
+
 
 SHAPES = {
-    "vertex": Shape(0, 1, "", "0"),
-    "line": Shape(1, 2, "01", "01"),
-    "triangle": Shape(2, 3, "01 12 20", "0122"),
-    "quad": Shape(2, 4, "01 12 23 30 0123", "0123"),
-    "tetra": Shape(3, 4, "01 12 20 03 13 23", "01223333"),
-    "pyramid": Shape(3, 5, "01 12 23 30 04 14 24 34 0123", "01234444"),
-    "wedge": Shape(3, 6, "01 12 20 34 45 53 03 14 25 0134 1245 0235", "01223455"),
-    "hexahedron": Shape(3, 8, "01 12 23 30 45 56 67 74 04 15 26 37 0347 1256 0145 2367 0123 4567 01234567", "01234567"),
+    "vertex": Shape(0, 1, "", "0", ""),
+    "line": Shape(1, 2, "01", "01", "0 1"),
+    "triangle": Shape(2, 3, "01 12 20", "0122", "01 12 20"),
+    "quad": Shape(2, 4, "01 12 23 30 0123", "0123", "01 12 23 30"),
+    "tetra": Shape(3, 4, "01 12 20 03 13 23", "01223333", "013 123 032 021"),
+    "pyramid": Shape(3, 5, "01 12 23 30 04 14 24 34 0123", "01234444", "014 124 234 304 0321"),
+    "wedge": Shape(3, 6, "01 12 20 34 45 53 03 14 25 0134 1245 0235", "01223455", "0143 1254 0352 021 345"),
+    "hexahedron": Shape(
+        3,
+        8,
+        "01 12 23 30 45 56 67 74 04 15 26 37 0347 1256 0145 2367 0123 4567 01234567",
+        "01234567",
+        "0154 1265 2376 0473 0321 4567",
+    ),
 }
 
 # The shapes of cells by their dimension and number of nodes, which tell them apart.
@@ -67,6 +82,11 @@ def unsupported(name: object) -> ValueError:
         f"cells of type {name} are not supported. Export first- or second-order lines, triangles, "
         "quadrilaterals, tetrahedra, pyramids, wedges or hexahedra."
     )
+
+
+def as_box(shape: str, cells: Array) -> Array:
+    """The cells' corners, repeated to make quadrilaterals or hexahedra."""
+    return cells[:, [int(k) for k in SHAPES[shape].as_box]]
 
 
 def reordered(shape: str, cells: Array, orders: dict[str, str]) -> Array:

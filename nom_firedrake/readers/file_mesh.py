@@ -1,10 +1,13 @@
 """A mesh as a file gives it, whatever the format."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from nom_firedrake.bodies.body import describe_point
+from nom_firedrake.readers.budget import Budget
+from nom_firedrake.readers.cell_types import SHAPES
 from nom_firedrake.runtime.parallel import Array
 
 Columns = Sequence[str | None]
@@ -12,12 +15,15 @@ Columns = Sequence[str | None]
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What the user says of a file. `read_body` describes each."""
+    """What the user says of a file, which `read_body` describes, and how much the file may ask for."""
 
     format: str
+    budget: Budget
     encoding: str | None = None
     columns: Columns | None = None
     decimal: str | None = None
+    merge: bool | None = None
+    periodic: bool = True
 
 
 @dataclass
@@ -38,7 +44,14 @@ class FileMesh:
         blocks: shapes, each with ``(m, w)`` rows of ``points``. Cells are indexed through all blocks.
         cell_groups, point_groups: what becomes labels.
         data: name to ``(n, ...)`` values at the points.
-        volumes: ``(n,)`` for particles, if the file has them.
+        volumes: ``(n,)`` for particles, if the file has them; NaN at other points.
+        cell_volume: the sum of the volumes that the file states for its cells, if it does.
+        elements: whether every cell is an element with a material, as in a solver's deck, or may be just a label.
+        same: ``(k, 2)`` arrays of rows that stand for one point.
+        ties: a description, and the rows of two surfaces that the file glues together.
+        images: ``(k, 2)`` rows that are periodic images of each other.
+        period: the sides of the periodic box that particles lie in, with 0 for an axis that has no period.
+        notes: warnings for the user.
         lines: ``(n,)`` the line of each point in a table.
     """
 
@@ -48,6 +61,13 @@ class FileMesh:
     point_groups: list[Group] = field(default_factory=list)
     data: dict[str, Array] = field(default_factory=dict)
     volumes: Array | None = None
+    cell_volume: float | None = None
+    elements: bool = False
+    same: list[Array] = field(default_factory=list)
+    ties: list[tuple[str, Array, Array]] = field(default_factory=list)
+    images: Array | None = None
+    period: Array | None = None
+    notes: list[str] = field(default_factory=list)
     lines: Array | None = None
     cell_count: int = 0
 
@@ -57,6 +77,46 @@ class FileMesh:
             self.blocks.append((shape, np.asarray(cells, dtype=np.int64)))
         self.cell_count += len(cells)
         return np.arange(self.cell_count - len(cells), self.cell_count)
+
+    @property
+    def dimension(self) -> int:
+        """The highest dimension of the cells."""
+        return max((SHAPES[shape].dimension for shape, _ in self.blocks), default=0)
+
+    def solid(self) -> list[tuple[str, Array]]:
+        """The blocks of the highest dimension."""
+        dimension = self.dimension
+        return [(shape, cells) for shape, cells in self.blocks if SHAPES[shape].dimension == dimension]
+
+    def nodes_of(self, indices: Array) -> Array:
+        """The rows of the points that these cells use."""
+        chosen, start, rows = np.zeros(self.cell_count, bool), 0, [np.zeros(0, np.int64)]
+        chosen[indices] = True
+        for _, cells in self.blocks:
+            rows.append(cells[chosen[start : start + len(cells)]].ravel())
+            start += len(cells)
+        return np.unique(np.concatenate(rows))
+
+    def put(self, name: str, rows: Array, values: Array) -> None:
+        """Set data at some points. It is NaN at those that never get a value."""
+        if name not in self.data:
+            self.data[name] = np.full((len(self.points), *values.shape[1:]), np.nan)
+        self.data[name][rows] = values
+
+    def put_volumes(self, rows: Array, volumes: Array | float) -> None:
+        """Set the volumes of some particles."""
+        if self.volumes is None:
+            self.volumes = np.full(len(self.points), np.nan)
+        self.volumes[rows] = volumes
+
+    def describe(self, row: int) -> str:
+        """How messages name a point, with its line if it has one."""
+        return ("" if self.lines is None else f"line {self.lines[row]}: ") + describe_point(row, self.points[row])
+
+    def refuse_first(self, wrong: Array, complaint: str) -> None:
+        """Raise for the first point of a mask."""
+        if wrong.any():
+            raise ValueError(f"{self.describe(int(wrong.argmax()))} {complaint}")
 
 
 class Numbering:
@@ -73,11 +133,41 @@ class Numbering:
         """Which of the numbers are defined."""
         return np.searchsorted(self._sorted, numbers, "right") > np.searchsorted(self._sorted, numbers)
 
+    def between(self, first: int, last: int) -> Array:
+        """The defined numbers in a range, however long it is."""
+        return self._sorted[np.searchsorted(self._sorted, first) : np.searchsorted(self._sorted, last, "right")]
+
     def rows(self, numbers: Array) -> Array:
         """The row of each number."""
         if len(missing := numbers[~self.has(numbers)]):
             raise ValueError(f"{self._what} {missing[0]} is used but not defined. Export the whole mesh again.")
         return self._order[np.searchsorted(self._sorted, numbers)]
+
+
+def first_equal(rows: Array) -> Array:
+    """For each row, the index of the first that equals it."""
+    order = np.lexsort(rows.T)
+    new = np.append(True, np.diff(rows[order], axis=0).any(axis=1))[: len(rows)]
+    first = np.empty_like(order)
+    first[order] = order[new][np.cumsum(new) - 1]
+    return first
+
+
+def by_value(values: Array) -> list[tuple[int | float | str, Array]]:
+    """Each distinct value, in order, with the indices that have it."""
+    order = np.argsort(values, kind="stable")
+    distinct, starts = np.unique(values[order], return_index=True)
+    return list(zip(distinct.tolist(), np.split(order, starts[1:]), strict=False))
+
+
+def listed(names: Iterable[object]) -> str:
+    """The first few distinct names, for a message.
+
+    >>> listed("abcdefgha")
+    'a, b, c, d, e, f and 2 more'
+    """
+    distinct = list(dict.fromkeys(map(str, names)))
+    return ", ".join(distinct[:6]) + (f" and {len(distinct) - 6} more" if len(distinct) > 6 else "")
 
 
 def damaged(cause: object) -> ValueError:

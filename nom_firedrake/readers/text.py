@@ -48,6 +48,11 @@ def split_lines(text: str) -> list[str]:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 
+def ends_line(text: str) -> bool:
+    """Whether the text ends with a line break, so that its last number is whole."""
+    return text.rstrip(" \t").endswith(("\n", "\r"))
+
+
 def is_number(cell: str) -> bool:
     """Whether the cell looks like a number in some notation."""
     return _NUMBER.fullmatch(cell) is not None

@@ -1,93 +1,104 @@
 """From the contents of a file to a `Body`."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from nom_firedrake.bodies.body import Body, LabelKind, describe_point
-from nom_firedrake.readers.cell_types import SHAPES, centre_weights, linear_pieces
-from nom_firedrake.readers.file_mesh import FileMesh, Group, damaged
-from nom_firedrake.readers.tables import column_role
+from nom_firedrake.bodies.body import Body
+from nom_firedrake.readers.cell_types import SHAPES, as_box
+from nom_firedrake.readers.columns import column_role, size_hint
+from nom_firedrake.readers.contacts import check_contacts
+from nom_firedrake.readers.file_mesh import FileMesh, ReadOptions, damaged, first_equal, listed
+from nom_firedrake.readers.joins import join
+from nom_firedrake.readers.labelling import Label, find_labels, on_particles, store_labels
+from nom_firedrake.readers.linear_cells import Piece, linear_cells
+from nom_firedrake.readers.measures import point_volumes, varying_axes
+from nom_firedrake.readers.periodic import periodic_cells, periodic_particles
 from nom_firedrake.runtime.parallel import Array
 
-# A shape, its (m, corners) cells, and for each of them the index of the file's cell that it is part of.
-Piece = tuple[str, Array, Array]
-Label = tuple[LabelKind, Group, Array]
+_MOST_GROUPS = 20_000
 
 
-def to_body(mesh: FileMesh) -> Body:
+def to_body(mesh: FileMesh, options: ReadOptions) -> Body:
     """The cells of the highest dimension make the body, and the others only label it. Without any, all points do."""
-    n = len(mesh.points)
-    if n == 0:
+    _check(mesh, options)
+    mesh.points = np.asarray(mesh.points, dtype=float)
+    kept = join(mesh, options.merge)
+    used = kept == np.arange(len(kept))
+    if mesh.dimension or (mesh.elements and mesh.blocks):
+        used = _mask(len(used), [cells for _, cells in mesh.solid()])
+    mesh.refuse_first(used & ~(np.abs(mesh.points) < 1e100).all(axis=1), "is not finite. Correct or remove it.")
+    pieces, first_copy = linear_cells(mesh)
+    labels = find_labels(mesh, pieces, first_copy)
+    if mesh.dimension:
+        return _of_cells(mesh, pieces, first_copy, labels, options)
+    axes = varying_axes(mesh.points[used])
+    axes[0] |= not axes.any()
+    return _of_particles(mesh, used, axes, labels, options)
+
+
+def _check(mesh: FileMesh, options: ReadOptions) -> None:
+    if (n := len(mesh.points)) == 0:
         raise ValueError("the file holds no points. Check that the export was complete.")
-    if any(cells.min() < 0 or cells.max() >= n for _, cells in mesh.blocks):
-        raise damaged(f"a cell uses a point that is not among its {n}")
-    dimension = max((SHAPES[shape].dimension for shape, _ in mesh.blocks), default=0)
-    mesh = replace(mesh, points=np.asarray(mesh.points, dtype=float), data=dict(mesh.data))
-    pieces, first_copy = _linear_cells(mesh, dimension)
-    solid = [piece for piece in pieces if SHAPES[piece[0]].dimension == dimension > 0]
+    for rows in [cells for _, cells in mesh.blocks] + [group.members for group in mesh.point_groups]:
+        if rows.size and (rows.min() < 0 or rows.max() >= n):
+            raise damaged(f"a cell or a set uses a point that is not among its {n}")
+    if (groups := len(mesh.point_groups) + len(mesh.cell_groups)) > _MOST_GROUPS:
+        raise ValueError(f"it has {groups} sets or blocks, and the limit is {_MOST_GROUPS}. Export fewer.")
+    options.budget.spend(groups, "sets or blocks", 2 * (n + mesh.cell_count))
 
-    used = np.full(len(mesh.points), not solid)
-    for _, cells, _ in solid:
-        used[cells] = True
-    numbers = np.flatnonzero(used)
-    _refuse_first(mesh, used & ~np.isfinite(mesh.points).all(axis=1), "is not finite. Correct or remove it.")
-    body = Body(_without_constant_axes(mesh.points[used], dimension), numbers)
-    if not solid:
-        body.volumes = _particle_volumes(mesh)
-    elif {shape for shape, _, _ in solid} in ({"triangle"}, {"tetra"}):
-        body.cells = np.concatenate([cells for _, cells, _ in solid])
-    else:
-        body.cells = np.concatenate([_as_box(shape, cells) for shape, cells, _ in solid])
+
+def _mask(count: int, blocks: list[Array]) -> Array:
+    mask = np.zeros(count, bool)
+    for rows in blocks:
+        mask[rows] = True
+    return mask
+
+
+def _of_cells(
+    mesh: FileMesh, pieces: list[Piece], first_copy: Array, labels: list[Label], options: ReadOptions
+) -> Body:
+    n, dimension = len(mesh.points), mesh.dimension
+    solid = [(shape, cells) for shape, cells, _ in pieces if SHAPES[shape].dimension == dimension]
+    simplices = {shape for shape, _ in solid} in ({"triangle"}, {"tetra"})
+    cells = np.concatenate([cells if simplices else as_box(shape, cells) for shape, cells in solid])
+    used = _mask(n, [cells])
+    particles = _mask(n, [cells for shape, cells, _ in pieces if shape == "vertex"]) & ~used
+    if not mesh.elements:  # then a vertex may just mark a place
+        particles &= mesh.volumes is not None and mesh.volumes > 0
+    axes = _axes(mesh.points[used], dimension)
+    x = mesh.points[:, axes]
+    if mesh.elements and (lost := [s for s, cells, _ in pieces if s != "vertex" and not used[cells].all()]):
+        mesh.notes.append(
+            f"its beams, shells or other elements of lower dimension ({listed(lost)}) stand off the {dimension}D "
+            "body, and are left out. If they matter, mesh them as a part of it."
+        )
+    if particles.any():
+        if mesh.volumes is None or (varying_axes(mesh.points[used | particles]) != axes).any():
+            raise ValueError(
+                "it has particles (spheres) beside its cells, which have no volumes or lie off the cells' plane. "
+                "Give them volumes in that plane, or export the cells or the particles alone."
+            )
+        mesh.volumes = np.where(used, point_volumes(x, cells), mesh.volumes)
+        mesh.notes.append(
+            "it has particles (spheres) beside its cells, so the cells' nodes become particles too, and the cloud has "
+            "no boundary. For ds, export the cells alone."
+        )
+        return _of_particles(mesh, used | particles, axes, on_particles(labels, cells, particles), options)
+
+    if options.merge is not False:
+        check_contacts(mesh, x, first_copy)
+    period, kept = (periodic_cells(mesh, x, cells) if options.periodic else None) or (None, np.arange(n))
+    if mesh.images is None:
+        _compare_volumes(mesh, x, cells, used)
+    used &= kept == np.arange(n)
+    body = Body(np.ascontiguousarray(x[used]), np.flatnonzero(used), cells=kept[cells], period=period, notes=mesh.notes)
     body.data = {name: values[used] for name, values in mesh.data.items()}
-
-    labels = [_point_label(group, group.members, used) for group in mesh.point_groups]
-    for group in mesh.cell_groups:
-        chosen = np.zeros(mesh.cell_count, dtype=bool)
-        chosen[first_copy[group.members]] = True
-        labels += _cell_labels(group, chosen, pieces, dimension, used)
-    _store(body, [label for label in labels if (len(label[2]) if label[0] == "boundary" else label[2].any())])
+    store_labels(body, labels, kept, used)
     return body
 
 
-def _refuse_first(mesh: FileMesh, wrong: Array, complaint: str) -> None:
-    if wrong.any():
-        row = int(wrong.argmax())
-        line = "" if mesh.lines is None else f"line {mesh.lines[row]}: "
-        raise ValueError(f"{line}{describe_point(row, mesh.points[row])} {complaint}")
-
-
-def _first_equal(rows: Array) -> Array:
-    """For each row, the index of the first that equals it."""
-    order = np.lexsort(rows.T)
-    new = np.append(True, np.diff(rows[order], axis=0).any(axis=1))
-    first = np.empty_like(order)
-    first[order] = order[new][np.cumsum(new) - 1]
-    return first
-
-
-def _particle_volumes(mesh: FileMesh) -> Array | None:
-    """Check the particles, and take their volumes out of the data if that is where they are."""
-    first = _first_equal(mesh.points)
-    if (repeated := first != np.arange(len(first))).any():
-        twin = first[repeated.argmax()]
-        line = "" if mesh.lines is None else f" on line {mesh.lines[twin]}"
-        _refuse_first(mesh, repeated, f"is a duplicate of point {twin}{line}. Remove one of them.")
-    volumes = mesh.volumes
-    for name in list(mesh.data):
-        if volumes is None and column_role(name) == "volume" and mesh.data[name].ndim == 1:
-            volumes = mesh.data.pop(name).astype(float)
-    if volumes is not None and (wrong := ~(np.isfinite(volumes) & (volumes > 0))).any():
-        _refuse_first(mesh, wrong, f"has the volume {volumes[wrong][0]:g}. Give it a positive, finite volume.")
-    return volumes
-
-
-def _without_constant_axes(points: Array, dimension: int) -> Array:
-    """Drop the axes that cells of this dimension do not extend along; for particles, constant last axes."""
-    extent = np.ptp(points, axis=0)
-    varies = extent > 1e-10 * extent.max() + 8 * np.finfo(float).eps * np.abs(points).max(axis=0)
-    if dimension == 0:
-        return np.ascontiguousarray(points[:, : np.flatnonzero(varies).max(initial=0) + 1])
+def _axes(points: Array, dimension: int) -> Array:
+    """A mask of the axes that cells of this dimension extend along."""
+    varies = varying_axes(points)
     if varies.sum() < dimension:
         raise ValueError(f"the cells are {dimension}D, but the points are flat. Check the coordinates.")
     if varies.sum() > dimension:
@@ -96,130 +107,59 @@ def _without_constant_axes(points: Array, dimension: int) -> Array:
             f"the cells form {what} in {varies.sum()}D, which has no volume. Mesh the inside too (in Gmsh, put it "
             f"in a physical group, or it is not saved), or for a {dimension}D problem move the mesh into {place}."
         )
-    return np.ascontiguousarray(points[:, varies])
+    return varies
 
 
-def _linear_cells(mesh: FileMesh, dimension: int) -> tuple[list[Piece], Array]:
-    """Linear cells over all nodes, without repeats; and the index of the first copy of each cell of the file."""
-    by_type: dict[tuple[str, int], list[tuple[Array, Array]]] = {}
-    start = 0
-    for shape, cells in mesh.blocks:
-        by_type.setdefault((shape, cells.shape[1]), []).append((cells, start + np.arange(len(cells))))
-        start += len(cells)
-    if len({width > SHAPES[shape].corners for shape, width in by_type if SHAPES[shape].dimension == dimension}) > 1:
-        raise ValueError("first- and second-order cells are mixed, so they do not fit together. Export one order.")
-
-    first_copy = np.arange(mesh.cell_count)
-    linear: list[Piece] = []
-    curved: list[Piece] = []
-    for (shape, width), blocks in by_type.items():
-        cells, indices = (np.concatenate(arrays) for arrays in zip(*blocks, strict=True))
-        first_copy[indices] = indices[_first_equal(np.sort(cells, axis=1))]
-        once = first_copy[indices] == indices
-        (curved if width > SHAPES[shape].corners else linear).append((shape, cells[once], indices[once]))
-    for shape, cells, _ in curved:
-        _check_node_order(mesh, shape, cells)
-    for shape, cells, indices in _completed(mesh, curved):
-        for name, local in linear_pieces(shape):
-            linear.append((name, cells[:, local].reshape(-1, local.shape[1]), np.repeat(indices, len(local))))
-    return linear, first_copy
+def _volume_names(mesh: FileMesh) -> list[str]:
+    return [name for name, values in mesh.data.items() if column_role(name) == "volume" and values.ndim == 1]
 
 
-def _check_node_order(mesh: FileMesh, shape: str, cells: Array) -> None:
-    """Programs disagree on the order of middle nodes. One in the wrong place is far from the middle."""
-    for column, node in enumerate(SHAPES[shape].nodes[: cells.shape[1]]):
-        if len(node) > 1:
-            corners = mesh.points[cells[:, sorted(node)]]
-            middles = corners.mean(axis=1)
-            reach = np.linalg.norm(corners - middles[:, None], axis=2).max(axis=1)
-            astray = (np.linalg.norm(mesh.points[cells[:, column]] - middles, axis=1) > 1.2 * reach) & (reach > 0)
-            _refuse_first(
-                mesh,
-                np.isin(np.arange(len(mesh.points)), cells[astray, column]),
-                f"is far from its place in a second-order {shape}. Check the nodes' order, or export linear cells.",
+def _compare_volumes(mesh: FileMesh, x: Array, cells: Array, used: Array) -> None:
+    """Warn of volumes in the file that are not those of the cells."""
+    totals = [mesh.data[name][used].sum() for name in _volume_names(mesh)]
+    if totals := totals + ([] if mesh.cell_volume is None else [mesh.cell_volume]):
+        actual = point_volumes(x, cells).sum()
+        if all(abs(total - actual) > 0.01 * actual for total in totals):
+            mesh.notes.append(
+                f"the volumes that it stores sum to {totals[0]:.6g}, but its cells fill {actual:.6g}, and the cloud "
+                "takes the cells'. To use the stored volumes, export the points without cells."
             )
 
 
-def _completed(mesh: FileMesh, pieces: list[Piece]) -> list[Piece]:
-    """Give serendipity cells the centres that they lack, and append these to the mesh's points and data."""
-    whole = [
-        (shape, np.pad(cells, [(0, 0), (0, len(SHAPES[shape].nodes) - cells.shape[1])], constant_values=-1), indices)
-        for shape, cells, indices in pieces
-    ]
-    if all(cells.min() >= 0 for _, cells, _ in whole):
-        return whole
-    for corners in (4, 8):
-        slots = [
-            (cells, column, *centre_weights(shape, column))
-            for shape, cells, _ in whole
-            for column, node in enumerate(SHAPES[shape].nodes)
-            if len(node) == corners
-        ]
-        if not slots:
-            continue
-        # The centres that the file has come first, so that a neighbour which lacks one takes it.
-        slots.sort(key=lambda slot: slot[0][0, slot[1]] < 0)
-        around = np.concatenate([cells[:, local] for cells, _, local, _ in slots])
-        centres = np.concatenate([cells[:, column] for cells, column, _, _ in slots])
-        first = _first_equal(np.sort(around[:, :corners], axis=1))
-        new = (first == np.arange(len(first))) & (centres < 0)
-        centres[new] = len(mesh.points) + np.arange(new.sum())
-        ends = np.cumsum([len(slot[0]) for slot in slots])
-        for (cells, column, _, _), values in zip(slots, np.split(centres[first], ends[:-1]), strict=True):
-            cells[:, column] = values
-        mesh.points, *data = (
-            np.concatenate([values, np.einsum("k,mk...->m...", slots[0][3], values[around[new]])])
-            for values in (mesh.points, *mesh.data.values())
+def _of_particles(mesh: FileMesh, used: Array, axes: Array, labels: list[Label], options: ReadOptions) -> Body:
+    rows = np.flatnonzero(used)
+    first = rows[first_equal(mesh.points[rows])]
+    if (repeated := first != rows).any():
+        twin = first[repeated.argmax()]
+        line = "" if mesh.lines is None else f" on line {mesh.lines[twin]}"
+        raise ValueError(
+            f"{mesh.describe(rows[repeated][0])} is a duplicate of point {twin}{line}. Remove one of them."
         )
-        mesh.data = dict(zip(mesh.data, data, strict=True))
-        for group in mesh.point_groups:
-            group.members = np.append(group.members, centres[new][np.isin(around[new], group.members).all(axis=1)])
-    return whole
+    x, period = mesh.points[rows][:, axes], None
+    if mesh.period is not None and options.periodic:
+        x, period = periodic_particles(mesh, x, mesh.period[: len(axes)][axes])
+    volumes = _particle_volumes(mesh, int(axes.sum()))
+    if volumes is not None and (wrong := used & ~(np.isfinite(volumes) & (volumes > 0))).any():
+        mesh.refuse_first(wrong, f"has the volume {volumes[wrong][0]:g}. Give it a positive, finite volume.")
+    body = Body(np.ascontiguousarray(x), rows, None if volumes is None else volumes[rows], period=period)
+    body.data, body.notes = {name: values[rows] for name, values in mesh.data.items()}, mesh.notes
+    store_labels(body, labels, np.arange(len(used)), used)
+    return body
 
 
-def _as_box(shape: str, cells: Array) -> Array:
-    return cells[:, [int(k) for k in SHAPES[shape].as_box]]
-
-
-def _point_label(group: Group, rows: Array, used: Array) -> Label:
-    mask = np.zeros(len(used), dtype=bool)
-    mask[rows] = True
-    return "points", group, mask[used]
-
-
-def _cell_labels(group: Group, chosen: Array, pieces: list[Piece], dimension: int, used: Array) -> list[Label]:
-    """A group's region, boundary and set of points, from the mask of its cells. Any of them may be empty."""
-    region, facets, rows = [np.zeros(0, dtype=bool)], [], [np.zeros(0, dtype=np.int64)]
-    for shape, cells, indices in pieces:
-        if SHAPES[shape].dimension == dimension > 0:
-            region.append(chosen[indices])
-        elif SHAPES[shape].dimension == dimension - 1:
-            facets.append(_as_box(shape, cells[chosen[indices]]))
-        else:
-            rows.append(cells[chosen[indices]].ravel())
-    boundary = np.concatenate(facets or [np.zeros((0, 1), dtype=np.int64)])
-    return [
-        ("region", group, np.concatenate(region)),
-        ("boundary", group, boundary[used[boundary].all(axis=1)]),
-        _point_label(group, np.concatenate(rows), used),
-    ]
-
-
-def _store(body: Body, labels: list[Label]) -> None:
-    """Keep the file's ids and names where they do not clash. Cells have first claim to ids, and node sets to names."""
-    tables = {"region": body.regions, "boundary": body.boundaries, "points": body.point_sets}
-    spare = max([0, *(group.id or 0 for _, group, _ in labels)]) + 1
-    ids = {}
-    for index in sorted(range(len(labels)), key=lambda k: labels[k][0] == "points"):
-        kind, group, members = labels[index]
-        rivals = tables.values() if kind == "points" else [tables[kind]]
-        number = group.id
-        if number is None or any(number in table for table in rivals):
-            number, spare = spare, spare + 1
-        ids[index] = int(number)
-        tables[kind][int(number)] = members
-    for index, (kind, group, _) in enumerate(labels):
-        if name := group.name:
-            while name in body.names or name == "on_boundary":
-                name = f"{name}_{kind}"
-            body.names[name] = (kind, ids[index])
+def _particle_volumes(mesh: FileMesh, dimension: int) -> Array | None:
+    """The particles' volumes, which may be among their data. In 2D a particle's volume is its area."""
+    if mesh.volumes is not None:
+        return mesh.volumes
+    if names := _volume_names(mesh):
+        return mesh.data.pop(names[0]).astype(float)
+    hints = {name: hint for name, values in mesh.data.items() if (hint := size_hint(name)) and values.ndim == 1}
+    for name, hint in hints.items():
+        if (hint, dimension) == ("area", 2):
+            return mesh.data[name].astype(float)
+    if hints:
+        mesh.notes.append(
+            f"it gives the particles' {listed(hints)} but no volume, so the body is reconstructed and ends at the "
+            "outermost centres. Store the volumes under the name 'volume', or name their column with columns=."
+        )
+    return None

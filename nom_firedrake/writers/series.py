@@ -1,7 +1,6 @@
 """Time series for ParaView."""
 
 import re
-from math import isfinite
 from pathlib import Path
 from typing import Literal, SupportsFloat
 from xml.etree import ElementTree
@@ -11,6 +10,7 @@ from nom_firedrake.frontend.function import Function
 from nom_firedrake.frontend.items import cloud_and_functions
 from nom_firedrake.runtime.files import PathLike, write_on_first_rank
 from nom_firedrake.runtime.parallel import together
+from nom_firedrake.writers.steps import check_mode, checked_time, comes_before
 from nom_firedrake.writers.vtu import document, save_xml
 from nom_firedrake.writers.write import write
 
@@ -26,11 +26,9 @@ class VTKFile:
     """
 
     def __init__(self, path: PathLike, mode: Literal["w", "a"] = "w") -> None:
-        self.path, self._mode = Path(path).absolute(), mode
+        self.path, self._mode = Path(path).absolute(), check_mode(mode)
         if self.path.suffix.lower() != ".pvd":
             raise ValueError(f"{path}: a series needs the suffix .pvd. For a single file use nom.write.")
-        if mode not in ("w", "a"):
-            raise ValueError(f"mode is {mode!r}. Give 'w' to start a series or 'a' to go on with one.")
         self._steps: list[Step] | None = None
         self._count = 0
 
@@ -38,16 +36,14 @@ class VTKFile:
         """Add a step, of what `nom.write` takes. Without a time, steps count up from 0. Collective."""
         comm = cloud_and_functions(items, "VTKFile.write")[0].comm
         with together(comm):
-            if time is not None and not isfinite(time := float(time)):
-                raise ValueError(f"The time of a step must be finite, not {time}.")
+            time = checked_time(time)
             steps = self._earlier_steps() if self._steps is None and comm.rank == 0 else self._steps
         steps, time, self._count = comm.bcast((steps, time, self._count))
         assert steps is not None
         if time is None:
             time = steps[-1][0] + 1 if steps else 0.0
         elif self._steps is None:
-            # A time that was summed in another order may differ by rounding.
-            steps = [step for step in steps if step[0] < time - 1e-12 * abs(time)]
+            steps = [step for step in steps if comes_before(step[0], time)]
         file = f"{self.path.stem}/{self.path.stem}_{self._count}.{'vtu' if comm.size == 1 else 'pvtu'}"
         write(self.path.parent / file, *items)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from nom_firedrake.geometry.geometry import Geometry
-from nom_firedrake.readers.tables import column_role
+from nom_firedrake.readers.columns import column_role
 from nom_firedrake.readers.text import is_number
 from nom_firedrake.runtime.files import in_turn, replacing
 from nom_firedrake.runtime.parallel import Array, Route

@@ -13,15 +13,10 @@ from nom_firedrake.geometry.piece import Piece, own_piece, whole_piece
 from nom_firedrake.runtime.files import replacing, write_on_first_rank
 from nom_firedrake.runtime.parallel import Array, together
 from nom_firedrake.writers.names import distinct_names, printable
+from nom_firedrake.writers.shapes import by_shape
 
 #: VTK's type of a cell, by its dimension and its number of nodes.
 _TYPES = {(0, 1): 1, (1, 2): 3, (2, 3): 5, (2, 4): 9, (3, 4): 10, (3, 5): 14, (3, 6): 13, (3, 8): 12}
-#: The pairs of a hexahedron's nodes that coincide in a tetrahedron, a pyramid and a wedge, and the nodes that remain.
-_COLLAPSED = [
-    ([(2, 3), (4, 5), (5, 6), (6, 7)], [0, 1, 2, 4]),
-    ([(4, 5), (5, 6), (6, 7)], [0, 1, 2, 3, 4]),
-    ([(2, 3), (6, 7)], [0, 1, 2, 4, 5, 6]),
-]
 _NUMBERS = {"f": "Float", "i": "Int", "u": "UInt"}
 
 
@@ -115,18 +110,6 @@ def _declare(parent: Element, tag: str, name: str, array: Array) -> Element:
 
 def _blocks(piece: Piece) -> list[Array]:
     """The cells in arrays of one type each, without the nodes that collapsed ones repeat."""
-    cells = piece.cells
-    if cells is None:
+    if piece.cells is None:
         return [np.arange(len(piece.points))[:, None]]
-    blocks = []
-    if (piece.points.shape[1], cells.shape[1]) == (2, 4):
-        differs = cells != np.roll(cells, 1, axis=1)
-        collapsed = differs.sum(axis=1) == 3
-        blocks.append(cells[differs & collapsed[:, None]].reshape(-1, 3))
-        cells = cells[~collapsed]
-    elif cells.shape[1] == 8:
-        for pairs, nodes in _COLLAPSED:
-            collapsed = np.all([cells[:, a] == cells[:, b] for a, b in pairs], axis=0)
-            blocks.append(cells[collapsed][:, nodes])
-            cells = cells[~collapsed]
-    return [*blocks, cells]
+    return [block for block, _ in by_shape(piece.cells, piece.points.shape[1])]

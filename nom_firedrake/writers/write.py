@@ -7,17 +7,18 @@ from nom_firedrake.frontend.function import Function
 from nom_firedrake.frontend.items import cloud_and_functions
 from nom_firedrake.runtime.files import PathLike
 from nom_firedrake.runtime.progress import stage
+from nom_firedrake.writers.exodus import EXODUS_SUFFIXES, write_exodus
 from nom_firedrake.writers.spreadsheet import write_csv
 from nom_firedrake.writers.vtu import write_pvtu, write_vtu
 
-_WRITERS = {".vtu": write_vtu, ".pvtu": write_pvtu, ".csv": write_csv}
+_WRITERS = {".vtu": write_vtu, ".pvtu": write_pvtu, ".csv": write_csv} | dict.fromkeys(EXODUS_SUFFIXES, write_exodus)
 
 
 def write(path: PathLike, *items: Function | PointCloud) -> None:
     """Write functions on one cloud, or a cloud alone, with each point's volume and number. Collective.
 
     The suffix gives the format: ``.vtu`` for ParaView, gathered on the first rank; ``.pvtu`` for the same with a
-    piece from each rank; ``.csv`` for a table in the order of the input.
+    piece from each rank; ``.csv`` for a table in the order of the input; ``.e`` or ``.exo`` for Exodus II.
     """
     cloud, functions = cloud_and_functions(items, "write")
     fields = [field for function in functions for field in function.subfunctions]
@@ -25,7 +26,7 @@ def write(path: PathLike, *items: Function | PointCloud) -> None:
     if path.suffix.lower() not in _WRITERS:
         raise ValueError(
             f"{path}: the suffix {path.suffix!r} is unknown. Use one of {' '.join(_WRITERS)}; "
-            "VTKFile for a .pvd series; or save_checkpoint for HDF5."
+            "VTKFile or ExodusFile for a series; or save_checkpoint for HDF5."
         )
     with stage("NOMWriteFile", f"Writing {path}"):
         values = [cloud.volumes, *(field.values for field in fields)]

@@ -10,6 +10,9 @@ from scipy.io import netcdf_file
 
 from nom_firedrake.readers.read import read_body
 
+# meshio writes these two types, once it knows their dimension.
+meshio._mesh.topological_dimension.update(wedge15=3, pyramid13=3)
+
 SQUARE = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0)]
 CUBE = np.array(SQUARE + [(x, y, 1) for x, y, _ in SQUARE], dtype=float)
 
