@@ -1,12 +1,12 @@
 """Loading one of VTK's files with VTK, which trusts a file's counts and reports errors by printing them."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from math import prod
 from pathlib import Path
 
-from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
+from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
 from vtkmodules.vtkCommonDataModel import vtkDataSet
 from vtkmodules.vtkIOLegacy import vtkDataSetReader
 from vtkmodules.vtkIOXML import (
@@ -33,10 +33,11 @@ _COUNTED = re.compile(
 )
 
 
-def load(path: Path, content: bytes, budget: Budget) -> list[vtkDataSet]:
-    """The pieces of a legacy or XML file with this content."""
+def loader(path: Path, content: bytes, budget: Budget) -> Callable[[], list[vtkDataSet]]:
+    """Check the counts in a file with this content, and give a function that loads its pieces."""
     if content.lstrip()[:14].lower() == b"# vtk datafile":
-        return [_legacy(path, content, budget)]
+        _check_legacy(content, budget)
+        return lambda: [_legacy(path)]
     kind = re.search(rb"""<VTKFile[^>]*?\stype\s*=\s*["'](\w+)""", content[:10_000])
     if kind is None:
         raise damaged("it starts as neither a legacy nor an XML file of VTK")
@@ -46,13 +47,16 @@ def load(path: Path, content: bytes, budget: Budget) -> list[vtkDataSet]:
     _check_xml(markup, budget)
     if b"</VTKFile>" not in content[-1000:]:
         raise damaged("it has no </VTKFile>")
-    pieces, count = [], markup.count(b"<Piece") if kind[1] in (b"UnstructuredGrid", b"PolyData") else 1
-    budget.spend(count * count, "pairs of pieces", 1000)
-    reader = _XML_READERS[kind[1]]()
+    count = max(markup.count(b"<Piece"), 1) if kind[1] in (b"UnstructuredGrid", b"PolyData") else 1
+    return lambda: _xml(path, kind[1], count)
+
+
+def _xml(path: Path, kind: bytes, count: int) -> list[vtkDataSet]:
+    pieces, reader = [], _XML_READERS[kind]()
     reader.SetFileName(str(path))
-    for k in range(max(count, 1)):
+    for k in range(count):
         with _reported():
-            reader.UpdatePiece(k, max(count, 1), 0)
+            reader.UpdatePiece(k, count, 0)
         pieces.append(reader.GetOutput().NewInstance())
         pieces[-1].DeepCopy(reader.GetOutput())
     return pieces
@@ -72,7 +76,7 @@ def _check_xml(markup: bytes, budget: Budget) -> None:
     budget.spend((max(counts, default=0) + 1) * (sum(components) + markup.count(b"<DataArray")), "values", 8)
 
 
-def _legacy(path: Path, content: bytes, budget: Budget) -> vtkDataSet:
+def _check_legacy(content: bytes, budget: Budget) -> None:
     body = content.split(b"\n", 2)[-1]
     counts = [int(count) for found in _COUNTED.findall(body) for count in found.split()]
     counts += [int(a) * int(b) for a, b in re.findall(rb"\n\S+[ \t]+(-?\d+)[ \t]+(-?\d+)[ \t]+[A-Za-z]", body)]
@@ -85,6 +89,9 @@ def _legacy(path: Path, content: bytes, budget: Budget) -> vtkDataSet:
     binary = body.lstrip()[:6].upper() == b"BINARY"
     if not binary and not content[-1:].isspace() and len(set(content[-64:].split()[-2:])) > 1:
         raise damaged("it stops in mid-line; if it is whole, add a line break")
+
+
+def _legacy(path: Path) -> vtkDataSet:
     reader = vtkDataSetReader()
     reader.SetFileName(str(path))
     for kind in ("Scalars", "Vectors", "Normals", "Tensors", "ColorScalars", "TCoords", "Fields"):
@@ -99,18 +106,8 @@ def _legacy(path: Path, content: bytes, budget: Budget) -> vtkDataSet:
 @contextmanager
 def _reported() -> Iterator[None]:
     """Raise what VTK would print, since it goes on with a part of the file."""
-    window, before, verbosity = (
-        vtkStringOutputWindow(),
-        vtkOutputWindow.GetInstance(),
-        vtkLogger.GetCurrentVerbosityCutoff(),
-    )
-    vtkOutputWindow.SetInstance(window)
-    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
-    try:
-        yield
-    finally:
-        vtkOutputWindow.SetInstance(before)
-        vtkLogger.SetStderrVerbosity(verbosity)
+    vtkOutputWindow.SetInstance(window := vtkStringOutputWindow())
+    yield
     output = window.GetOutput()
     output = output.decode(errors="replace") if isinstance(output, bytes) else output
     lines = [

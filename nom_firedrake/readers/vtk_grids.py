@@ -13,8 +13,9 @@ from nom_firedrake.readers.budget import Budget
 from nom_firedrake.readers.cell_types import SHAPE_OF, SHAPES
 from nom_firedrake.readers.columns import column_role
 from nom_firedrake.readers.file_mesh import damaged
+from nom_firedrake.readers.isolation import isolated
 from nom_firedrake.readers.vtk_cells import cell_blocks
-from nom_firedrake.readers.vtk_files import load
+from nom_firedrake.readers.vtk_files import loader
 from nom_firedrake.runtime.parallel import Array
 
 _HIDDEN_POINT, _HIDDEN_CELL = 2, 32
@@ -34,7 +35,9 @@ class Grid:
 def read_grids(path: Path, budget: Budget) -> list[Grid]:
     """The pieces of one file that have points."""
     content = path.read_bytes()
-    grids = [_grid(source) for source in load(path, content, budget) if source.GetNumberOfPoints()]
+    load, seconds = loader(path, content, budget), 3 + len(content) // 100_000
+    # VTK overruns its arrays on some damaged files, and never returns from others.
+    grids = isolated(lambda: [_grid(source) for source in load() if source.GetNumberOfPoints()], seconds, "VTK")
     if grids and content.startswith(b"#"):
         if not grids[0].blocks and re.search(rb"\nCELLS\s+[1-9]", content):
             raise damaged("it stops among its cells")

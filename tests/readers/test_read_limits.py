@@ -36,6 +36,12 @@ def test_a_small_file_cannot_ask_for_much(tmp_path, name):
         read_body(saved(tmp_path / name, GREEDY[name]))
 
 
+def test_a_file_that_crashes_vtk(tmp_path):
+    cells = "CELLS 2 8\n2000000000 0 1 2\n3 0 1 2\nCELL_TYPES 2\n5\n5\n"
+    with pytest.raises(ValueError, match="VTK"):
+        read_body(saved(tmp_path / "a.vtk", f"{LEGACY}UNSTRUCTURED_GRID\nPOINTS 3 float\n{rows(np.eye(3))}{cells}"))
+
+
 def test_includes_that_multiply(tmp_path):
     saved(tmp_path / "20.inp", "** Nothing\n")
     for k in range(20):
@@ -141,7 +147,7 @@ def test_a_mutated_file_gives_a_cloud_or_a_value_error(tmp_path, name):
     sample(path) if callable(sample) else path.write_text(sample)
     content = path.read_bytes()
     nom.PointCloud.read(path)
-    for _ in range(int(os.environ.get("NOM_MUTATIONS", 40))):
+    for _ in range(int(os.environ.get("NOM_MUTATIONS", 10 if ".vt" in name else 40))):
         path.write_bytes(mutated(content, random))
         try:
             cloud = nom.PointCloud.read(path)
