@@ -10,7 +10,7 @@ import numpy as np
 from nom_firedrake.readers.abaqus_cards import Card, read_cards
 from nom_firedrake.readers.abaqus_model import Model
 from nom_firedrake.readers.abaqus_notes import check_keywords, refuse_generators
-from nom_firedrake.readers.file_mesh import FileMesh, ReadOptions, damaged, listed
+from nom_firedrake.readers.file_mesh import FileMesh, ReadOptions, damaged, listed, perhaps_cut
 
 _NEVER_LAST = ("part", "assembly", "node", "element", "nset", "elset", "surface")
 
@@ -86,4 +86,4 @@ def _check_ending(path: Path, last: Card, mesh: FileMesh) -> None:
     if last.keyword == "element" and mesh.blocks and not path.read_bytes().rstrip(b" \0").endswith((b"\n", b"\r")):
         used = np.unique(np.concatenate([cells.ravel() for _, cells in mesh.blocks]))
         if len(used) < len(mesh.points):
-            raise damaged(f"it stops in {last.rows[-1][0]}, with nodes unused; if it is whole, add a line break")
+            raise perhaps_cut(f"it stops in {last.rows[-1][0]}, with nodes unused")

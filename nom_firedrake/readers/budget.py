@@ -5,7 +5,7 @@ from pathlib import Path
 from nom_firedrake.runtime.limits import machine_memory, process_memory
 
 #: What any file may ask for, in bytes of memory, and how many times its own size it may ask for beyond that.
-ALLOWANCE, EXPANSION = 10**9, 10**4
+ALLOWANCE, EXPANSION = 10**9, 1000
 #: About the memory that a point or a cell takes on its way into a cloud.
 ITEM = 400
 

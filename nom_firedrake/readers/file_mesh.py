@@ -170,6 +170,11 @@ def listed(names: Iterable[object]) -> str:
     return ", ".join(distinct[:6]) + (f" and {len(distinct) - 6} more" if len(distinct) > 6 else "")
 
 
+def perhaps_cut(place: str) -> ValueError:
+    """The error for a file with no end mark that stops in a doubtful place."""
+    return ValueError(f"the file may be truncated: {place}. If it is whole, add a line break at its end.")
+
+
 def damaged(cause: object) -> ValueError:
     """The error for a file that does not follow its format."""
     return ValueError(f"the file is truncated, damaged or of another format ({cause}). Export or copy it again.")

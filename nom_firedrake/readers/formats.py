@@ -38,7 +38,7 @@ FORMATS = {
     "ply": Format(read_ply, ".ply"),
     "lammps": Format(lammps.read_lammps, ".dump .lammpstrj .data .lmp", lammps.SIGNATURE, table=True),
     "tecplot": Format(tecplot.read_tecplot, ".tec .tp .plt", tecplot.SIGNATURE, table=True),
-    "xyz": Format(read_xyz, ".xyz .extxyz", r"\A\s*\d+[ \t\r]*\n.*\bProperties=", table=True),
+    "xyz": Format(read_xyz, ".xyz .extxyz", r"\A\s*\d+[ \t]*\n+.*\bProperties=", table=True),
     "table": Format(read_table, ".csv .tsv .txt .dat", table=True),
     "npy": Format(read_npy, ".npy", table=True),
 }
@@ -54,7 +54,13 @@ def format_of(path: Path, given: str | None) -> str:
     if (name := given or by_suffix) not in (None, "table", "xyz"):
         return str(name)
     with path.open("rb") as file:
-        start = file.read(1 << 16).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe").decode("latin-1")
+        start = (
+            file.read(1 << 16)
+            .replace(b"\0", b"")
+            .replace(b"\r", b"\n")
+            .lstrip(b"\xef\xbb\xbf\xff\xfe")
+            .decode("latin-1")
+        )
     marked = (key for key, kind in FORMATS.items() if kind.signature and re.search(kind.signature, start, re.MULTILINE))
     if (name := given or next(marked, name)) is None:
         raise ValueError(

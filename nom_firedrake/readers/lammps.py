@@ -12,7 +12,7 @@ from nom_firedrake.readers.table_layout import Table, whole_table
 from nom_firedrake.readers.text import decode, ends_line, split_lines
 from nom_firedrake.runtime.parallel import Array
 
-SIGNATURE = r"\A\s*ITEM: |^[ \t]*\S+[ \t]+\S+[ \t]+xlo[ \t]+xhi\b"
+SIGNATURE = r"\A\s*ITEM: (?:TIME|UNITS)|^[ \t]*\S+[ \t]+\S+[ \t]+xlo[ \t]+xhi\b"
 # The columns of each atom style after the atom's id. The type is the block.
 _STYLES = {
     "atomic": "block x y z",
@@ -47,7 +47,10 @@ def _rows(lines: list[str], start: int, stop: int) -> list[tuple[int, list[str]]
 
 def _counted(rows: list[tuple[int, list[str]]], count: int) -> Table:
     if len(rows) != count or not rows:
-        raise damaged(f"{count} atoms are announced and {len(rows)} are listed")
+        raise ValueError(
+            f"{count} atoms are announced and {len(rows)} are listed. Correct the count, or if the file is truncated, "
+            "copy it again."
+        )
     return whole_table(None, rows)
 
 
@@ -93,6 +96,9 @@ def _box(bounds: Array) -> tuple[Array, Array]:
 
 
 def _data(lines: list[str], open_ended: bool, options: ReadOptions) -> FileMesh:
+    for k in range(1, len(lines) - 1):
+        if lines[k].lstrip()[:1].isalpha() and lines[k + 1].lstrip()[:1].isalpha():
+            lines[k + 1] = ""  # LAMMPS skips the line under a section's name
     starts = [k for k, line in enumerate(lines) if k and line.lstrip()[:1].isalpha()]
     sections = {
         lines[k].partition("#")[0].strip(): (k, stop)

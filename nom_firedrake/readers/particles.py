@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nom_firedrake.readers.columns import ROLES, column_role, names_coordinates
-from nom_firedrake.readers.file_mesh import Columns, FileMesh, Group, ReadOptions, by_value, damaged
+from nom_firedrake.readers.file_mesh import Columns, FileMesh, Group, ReadOptions, by_value, perhaps_cut
 from nom_firedrake.readers.table_layout import Table
 from nom_firedrake.readers.text import decimal_mark, is_missing, is_number, parse_numbers
 from nom_firedrake.runtime.parallel import Array
@@ -74,7 +74,7 @@ def _check_last_cell(cells: Sequence[str], volumes: Array | None, table: Table) 
     short = len(cells) > 8 and len(lengths) == 1 and min(lengths) > max(3, len(cells[-1].lstrip("+-")))
     huge = volumes is not None and len(cells) > 2 and volumes[-1] > 100 * volumes[:-1].max() > 0
     if (short and is_number(cells[-1])) or huge:
-        raise damaged(f"line {table.lines[-1]} stops at {cells[-1]!r}; if that is whole, add a line break")
+        raise perhaps_cut(f"line {table.lines[-1]} stops at {cells[-1]!r}")
 
 
 def particles(arrays: dict[str, Array], lines: Array | None, stem: str = "block") -> FileMesh:

@@ -51,10 +51,12 @@ def periodic_cells(mesh: FileMesh, x: Array, cells: Array) -> tuple[Array, Array
 
 def periodic_particles(mesh: FileMesh, x: Array, period: Array) -> tuple[Array, Array | None]:
     """The particles within one period, and the period; or the particles as they are, and None."""
-    if not period.any():
-        return x, None
     if not (np.isfinite(period) & (period >= 0)).all():
         raise ValueError(f"the periodic box has the sides {period.tolist()}. Correct it, or give periodic=False.")
+    # No support reaches half a period, so a body that leaves such a gap in its box never meets its images.
+    apart = (np.ptp(x, axis=0) <= period / 2) & np.array([len(np.unique(column)) > 2 for column in x.T])
+    if not (period := np.where(apart, 0, period)).any():
+        return x, None
     turns = np.floor((x - x.min(axis=0)) / np.where(period > 0, period, np.inf) + 1e-9)
     wrapped = x - turns * period
     if turns.any() and (first_equal(np.round(wrapped / period.max(), 8)) != np.arange(len(x))).any():

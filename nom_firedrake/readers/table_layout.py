@@ -19,10 +19,9 @@ _WORD = re.compile(r'"[^"]*"|\S+(?:\s+(?:\[[^\]]*\]|\([^)]*\)))?')
 # What may stand before the names, as in PeriLab's "header: x y block_id volume".
 _LEAD = re.compile(r"(?i)^\s*(?:(?:columns?|variables|fields)\s*[:=]\s*|(?![xyz]\s*:)[a-z]+(?: [a-z]+)?:\s+)")
 # Words that make a comment a remark, though it mentions the coordinates.
-_PROSE = re.compile(
-    r"(?i)(?:about|along|an|and|are|as|at|ax[ei]s|by|coord(?:inate)?s?|directions?|each|for|from|in|is|of|on|only|or|"
-    r"plane|positions?|the|to|units?|values?|versus|vs|with)[.,:;]?"
-)
+_LINKS = re.compile(r"(?i)about|along|an|and|are|as|at|by|each|for|from|in|is|of|on|or|the|to|versus|with")
+_TOPICS = re.compile(r"(?i)ax[ei]s|coord(?:inate)?s|data|direction|only|plane|positions|units|values|vs")
+_NUMBERING = re.compile(r"(?i)(?:node|point|particle)?[ _]?(?:id|index|i|n|no\.?|nr|number)?")
 
 
 @dataclass
@@ -123,12 +122,22 @@ def find_table(text: str, named: bool) -> Table:
     return table
 
 
-def _is_header(cells: Sequence[str], commented: bool) -> bool:
-    if not names_coordinates([column_role(cell) for cell in cells]) or any(map(is_number, cells)):
+def is_header(cells: Sequence[str], commented: bool) -> bool:
+    """Whether some words name the columns. A comment may just mention the coordinates.
+
+    >>> [is_header(text.split(), True) for text in ("x y value", "id x T", "x y z in mm", "Model X")]
+    [True, True, False, False]
+    """
+    roles = [column_role(cell) for cell in cells]
+    if not names_coordinates(roles) or any(map(is_number, cells)):
         return False
-    if not commented or {"volume", "block"} & {column_role(cell) for cell in cells}:
+    if not commented:
         return True
-    return not any(map(_PROSE.fullmatch, cells))
+    if any(map(_LINKS.fullmatch, cells[:-1])):
+        return False
+    if "y" in roles or "z" in roles or "volume" in roles:
+        return True
+    return all(map(_NUMBERING.fullmatch, cells[: roles.index("x")])) and not any(map(_TOPICS.fullmatch, cells))
 
 
 def _names(content: str) -> list[tuple[str, list[str]]]:
@@ -150,7 +159,7 @@ def _find_header(numbered: list[tuple[int, str]], named: bool) -> tuple[list[str
                 break
         elif commented or not comment:
             for delimiter, names in _names(_LEAD.sub("", line[comment.end() if comment else 0 :])):
-                if _is_header(names, bool(comment)):
+                if is_header(names, bool(comment)):
                     rows = (row for _, row in numbered[index + 1 : index + 200] if not _COMMENT.match(row))
                     row = next((row for row in rows if re.search(r"(?<![^\W_]|\^)\d", row)), "")
                     fits = [mark for mark in (delimiter, *_DELIMITERS) if _fits(row, mark, len(names))]

@@ -16,7 +16,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _NUMBER = re.compile(
-    r"[+\-\u2212]?(?:[.,]?\d[\d.,'\u2019 \xa0\u202f]*(?:[ed]?[+\-\u2212]?\d+)?|nan|inf(?:inity)?)", re.I
+    r"[+\-\u2212]?(?:[.,]?\d[\d.,'\u2019 \xa0\u202f]*+(?:[ed]?[+\-\u2212]?\d+)?|nan|inf(?:inity)?)", re.I
 )
 # One mark before three digits may be a decimal mark, or separate thousands.
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")

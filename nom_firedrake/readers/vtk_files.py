@@ -6,7 +6,9 @@ from contextlib import contextmanager
 from math import prod
 from pathlib import Path
 
-from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
+import numpy as np
+from vtkmodules.util.numpy_support import numpy_to_vtk
+from vtkmodules.vtkCommonCore import VTK_CHAR, vtkOutputWindow, vtkStringOutputWindow
 from vtkmodules.vtkCommonDataModel import vtkDataSet
 from vtkmodules.vtkIOLegacy import vtkDataSetReader
 from vtkmodules.vtkIOXML import (
@@ -37,7 +39,7 @@ def loader(path: Path, content: bytes, budget: Budget) -> Callable[[], list[vtkD
     """Check the counts in a file with this content, and give a function that loads its pieces."""
     if content.lstrip()[:14].lower() == b"# vtk datafile":
         _check_legacy(content, budget)
-        return lambda: [_legacy(path)]
+        return lambda: [_legacy(path, content)]
     kind = re.search(rb"""<VTKFile[^>]*?\stype\s*=\s*["'](\w+)""", content[:10_000])
     if kind is None:
         raise damaged("it starts as neither a legacy nor an XML file of VTK")
@@ -87,13 +89,17 @@ def _check_legacy(content: bytes, budget: Budget) -> None:
     if re.search(rb"(POINT|CELL)_DATA\s+[1-9]\d*\s*\Z", content[-64:]):
         raise damaged("it stops before its data")
     binary = body.lstrip()[:6].upper() == b"BINARY"
-    if not binary and not content[-1:].isspace() and len(set(content[-64:].split()[-2:])) > 1:
-        raise damaged("it stops in mid-line; if it is whole, add a line break")
+    if not binary and re.search(rb"\n[A-Za-z][^\n]*\Z", content[-200:]) and not re.search(rb"\s0\s*\Z", content[-9:]):
+        raise damaged("it stops in a keyword's line")
 
 
-def _legacy(path: Path) -> vtkDataSet:
+def _legacy(path: Path, content: bytes) -> vtkDataSet:
     reader = vtkDataSetReader()
-    reader.SetFileName(str(path))
+    if content[-1:].isspace() or content.split(b"\n", 3)[2].strip().upper() != b"ASCII":
+        reader.SetFileName(str(path))
+    else:  # where text stops in mid-line, VTK leaves the rest of an array unset and says nothing
+        reader.SetInputArray(numpy_to_vtk(np.frombuffer(content + b"\n", np.int8), deep=True, array_type=VTK_CHAR))
+        reader.ReadFromInputStringOn()
     for kind in ("Scalars", "Vectors", "Normals", "Tensors", "ColorScalars", "TCoords", "Fields"):
         getattr(reader, f"ReadAll{kind}On")()
     with _reported():

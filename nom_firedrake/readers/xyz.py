@@ -8,7 +8,7 @@ import numpy as np
 from nom_firedrake.readers.file_mesh import FileMesh, ReadOptions, damaged
 from nom_firedrake.readers.particles import table_particles
 from nom_firedrake.readers.periodic import not_periodic
-from nom_firedrake.readers.table_layout import Table, whole_table
+from nom_firedrake.readers.table_layout import Table, is_header, whole_table
 from nom_firedrake.readers.tables import read_table
 from nom_firedrake.readers.text import decode, ends_line, is_number, split_lines
 
@@ -28,6 +28,12 @@ def read_xyz(path: Path, options: ReadOptions) -> FileMesh:
     vectors: dict[str, list[str]] = {}
     if "properties" in keys and options.columns is None:
         table.header, vectors = _properties(keys["properties"], width)
+    elif (
+        len(names := comment.lstrip("# ").split()) == width > 3
+        and is_header(names, True)
+        and is_number(table.rows[0][0])
+    ):
+        table.header = names
     elif width > 3 and not is_number(table.rows[0][0]):
         table.header = ["block", "x", "y", "z"] + [f"column_{k + 1}" for k in range(4, width)]
     mesh = table_particles(table, options)

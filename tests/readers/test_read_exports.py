@@ -44,6 +44,7 @@ EXPORTS = {
     "extended.xyz": '27\nLattice="1 0 0 0 1 0 0 0 1" Properties=id:I:1:pos:R:3:Z:I:1:volume:R:1 pbc="F F F"\n'
     + rows(IDS, X, ONES, VOLUMES),
     "frames.xyz": f"27\n\n{rows(2 * X, ONES, ONES)}27\nthe last\n{PERIDIGM}",
+    "named.xyz": f"27\nx y z volume\n{rows(X, VOLUMES)}",
     "points.ply": "ply\nformat ascii 1.0\nelement vertex 27\n"
     + "".join(f"property double {name}\n" for name in ["x", "y", "z", "b", "volume"])
     + f"end_header\n{PERIDIGM}",
@@ -76,7 +77,9 @@ def test_plane_particles(tmp_path, header, columns):
     assert cloud.points == approx(PLANE[cloud.numbers]) and cloud.volumes.sum() == approx(1)
 
 
-@pytest.mark.parametrize(("header", "dim"), [("# x temperature", 1), ("% x    T (K)", 1), ("# x direction", 2)])
+@pytest.mark.parametrize(
+    ("header", "dim"), [("# x temperature", 1), ("% x    T (K)", 1), ("# x direction", 2), ("# Model X", 2)]
+)
 def test_a_comment_names_columns_unless_it_is_a_remark(tmp_path, header, dim):
     x = np.linspace(0, 1, 9)
     assert read(tmp_path / "a.txt", f"{header}\n{rows(x, PLANE[:, 1])}").points.shape == (9, dim)
@@ -107,6 +110,11 @@ def test_periodic_boxes(tmp_path):
     assert volume(read(tmp_path / "a.dump"), "type_2") == approx(14 / 27)
     with pytest.warns(UserWarning, match="Lattice does not follow the axes"):
         nom.PointCloud.read(saved(tmp_path / "a.xyz", text.replace('"1 0 0', '"1 0.5 0')))
+
+
+def test_a_small_body_in_a_periodic_box(tmp_path):
+    cloud = read(tmp_path / "a.dump", frame("id x y z", rows(IDS, X), "pp pp pp" + "\n-0.2 1.2" * 3))
+    assert not cloud.geometry.period.any() and cloud.volumes.sum() == approx(8 / 27)
 
 
 def test_tecplot_cells(tmp_path):

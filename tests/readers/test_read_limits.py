@@ -26,13 +26,14 @@ GREEDY = {
     "points.mesh": "MeshVersionFormatted 2\nDimension 3\nVertices\n2000000000\n0 0 0 0\n",
     "instances.inp": f"*Part, name=P\n{PLATE}*End Part\n" + "*Instance, part=P\n*End Instance\n" * 3000,
     "blocks.csv": "x,block\n" + rows(np.arange(30_000), np.arange(30_000), between=","),
+    "digits.txt": "x\n0\n" + "1" * 100_000 + "x\n1\n",
     "itself.inp": "*Include, input=itself.inp\n",
 }
 
 
 @pytest.mark.parametrize("name", GREEDY)
 def test_a_small_file_cannot_ask_for_much(tmp_path, name):
-    with pytest.raises(ValueError, match=r"too much|announce|shorter|limit|includes itself"):
+    with pytest.raises(ValueError, match=r"too much|announce|shorter|limit|includes itself|not a number"):
         read_body(saved(tmp_path / name, GREEDY[name]))
 
 

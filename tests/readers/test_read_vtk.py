@@ -67,10 +67,13 @@ def test_kinds_of_data_set(tmp_path, name, legacy):
 def test_polygons_and_strips(tmp_path):
     points = rows(in_space(box([2, 1])[0]))
     text = f"# vtk DataFile Version 3.0\na\nASCII\nDATASET POLYDATA\nPOINTS 6 double\n{points}POLYGONS 1 5\n4 0 2 3 1\n"
-    cloud = read(
-        tmp_path / "a.vtk", text + "TRIANGLE_STRIPS 1 5\n4 2 3 4 5\nCELL_DATA 2\nFIELD f 1\npart 1 2 int\n1 2\n"
-    )
+    cloud = read(tmp_path / "a.vtk", text + "TRIANGLE_STRIPS 1 5\n4 2 3 4 5\nCELL_DATA 2\nFIELD f 1\npart 1 2 int\n1 2")
     assert (volume(cloud, "part_1"), volume(cloud, "part_2"), area(cloud)) == approx((0.5, 0.5, 4))
+
+
+def test_text_that_stops_among_the_points(tmp_path):
+    with pytest.raises(ValueError, match="VTK cannot read it"):
+        read(tmp_path / "a.vtk", "# vtk DataFile Version 3.0\na\nASCII\nDATASET POLYDATA\nPOINTS 3 double\n0 0 0 1 0")
 
 
 def test_the_cell_data_of_vertices(tmp_path):
