@@ -1,72 +1,156 @@
-"""An explicit step of bond-based peridynamics, beside a plain C loop over the same bonds."""
+"""Whole explicit steps of peridynamics with breaking, beside LAMMPS if `lmp` is installed."""
 
-import ctypes
-from collections.abc import Iterator
+import re
+import resource
+import shutil
+import subprocess
+import time
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from firedrake import *
-from pyop2.compilation import load
 
 import nom_firedrake as nom
-from benchmarks.common import Row, best, jittered
+from benchmarks.common import ENVIRONMENT, Row, in_new_process, in_turns
 
-STEPS = 40
+STEPS, SPACING, HORIZON, DT, DENSITY = 40, 1e-3, 3.015e-3, 1e-8, 2200
 
-LOOP = """
-#include <math.h>
-#include <stdint.h>
-void steps(int count, int n, double dt, const int64_t* start, const int* other, const double* x, const double* volume,
-           double* u, double* v, double* a) {
-    for (int step = 0; step < count; ++step) {
-        for (int k = 0; k < n * D; ++k) v[k] += dt / 2 * a[k], u[k] += dt * v[k], a[k] = 0;
-        for (int i = 0; i < n; ++i)
-            for (int64_t e = start[i] + 1; e < start[i + 1]; ++e) {
-                const int j = other[e];
-                double y[D], before = 0, now = 0;
-                for (int c = 0; c < D; ++c) {
-                    const double r = x[j * D + c] - x[i * D + c];
-                    y[c] = r + u[j * D + c] - u[i * D + c], before += r * r, now += y[c] * y[c];
-                }
-                const double pull = (1 / sqrt(before) - 1 / sqrt(now)) / 2;
-                for (int c = 0; c < D; ++c)
-                    a[i * D + c] += volume[j] * pull * y[c], a[j * D + c] -= volume[i] * pull * y[c];
-            }
-        for (int k = 0; k < n * D; ++k) v[k] += dt / 2 * a[k];
-    }
-}
+LAMMPS = f"""
+units si
+boundary s s s
+atom_style peri
+atom_modify map array
+neighbor 0.0001 bin
+lattice sc {SPACING}
+region cube block 0 31.01 0 31.01 0 31.01
+create_box 1 cube
+create_atoms 1 region cube
+pair_style peri/{{}}
+pair_coeff * * {{}} {HORIZON} 0.01 0
+set group all density {DENSITY}
+set group all volume {SPACING**3}
+velocity all ramp vx 0 0.1 x 0 31
+fix 1 all nve
+timestep {DT}
+run 2
+run {STEPS}
 """
 
 
-def compare(dim: int, n: int) -> Row:
-    """Both take the same steps from the same state, and must end in the same one."""
-    cloud = nom.PointCloud(jittered(n, dim), n**-dim)
-    V, x, t = nom.VectorFunctionSpace(cloud, radius=3.015 / (n - 1)), SpatialCoordinate(cloud), Constant(0)
-    u, v = nom.Function(V), TestFunction(V)
-    nom.Dt(u).interpolate(1e-5 * x * sin(9 * x[0]))
-    length = sqrt(dot(jump(x), jump(x)))
-    stretch = sqrt(dot(jump(x + u), jump(x + u))) / length - 1
-    F = inner(nom.Dt(u, 2), v) * dx + derivative(stretch**2 * length / 4 * nom.dB(V), u, v)
-    stepper = nom.TimeStepper(F, u, t, solver_parameters={"ts_type": "central"})
+class Cube:
+    """n**3 points that drift apart along x. With `cracking`, a crack runs between its halves."""
 
-    graph, state = V.operators.support.graph, [f.values.copy() for f in (u, nom.Dt(u), nom.Dt(u, 2))]
-    loop = load(f"#define D {dim}\n{LOOP}", "c", ("-fno-fast-math", "-fno-math-errno"), ("-lm",), COMM_WORLD).steps
-    arrays = [
-        ctypes.c_void_p(a.ctypes.data) for a in (graph.indptr, graph.indices, cloud.points, cloud.volumes, *state)
-    ]
-    plain = best(lambda: loop(STEPS, len(graph), ctypes.c_double(stepper.dt), *arrays), 3)
-    ours = best(lambda: stepper.solve(float(t) + STEPS * stepper.dt), 3)
-    assert np.abs(u.values - state[0]).max() < 1e-6 * np.abs(u.values).max()
-    bonds = STEPS * (len(graph.indices) - len(graph)) / 1e6
-    speeds = f"{bonds / ours:.0f} million bonds a second", f"C {bonds / plain:.0f} million"
-    return Row(
-        f"{dim}D, {len(graph):,} points, a horizon of 3 spacings",
-        *speeds,
-        f"{ours / plain:.2f} times the time",
-        "2 at most",
-    )
+    def __init__(self, material: str, n: int = 32, contact: bool = False, cracking: bool = False) -> None:
+        points = SPACING * np.stack(np.meshgrid(*[np.arange(n)] * 3, indexing="ij"), axis=-1).reshape(-1, 3)
+        cloud = nom.PointCloud(points, SPACING**3)
+        self.V, x = nom.VectorFunctionSpace(cloud, radius=HORIZON), SpatialCoordinate(cloud)
+        u, v, self.t = nom.Function(self.V), TestFunction(self.V), Constant(0)
+        length, present = sqrt(dot(jump(x), jump(x))), sqrt(dot(jump(x + u), jump(x + u)))
+        stretch = present / length - 1 if material == "own" else nom.models.stretch(u)
+        energy = {
+            "own": lambda: 1e21 * stretch**2 * length / 4 * nom.dB(self.V),
+            "bond_based": lambda: nom.models.bond_based(u, 30e9),
+            "linear_solid": lambda: nom.models.linear_solid(u, 33.75e9, 0.125),
+            "correspondence": lambda: nom.models.correspondence(u, lambda F: 4e9 * (F.T * F - Identity(3)) ** 2),
+        }[material]()
+        if contact:
+            energy += 30e9 / SPACING**5 * (0.9 * SPACING - present) ** 2 / 4 * nom.dC(u, 0.9 * SPACING)
+        opening = cracking * 150 * sign(x[0] - (n - 1) * SPACING / 2) * x[1] / (n * SPACING)
+        nom.Dt(u).interpolate(as_vector([0.1 * x[0] / (n * SPACING) + opening, 0, 0]))
+        F = DENSITY * inner(nom.Dt(u, 2), v) * dx + derivative(energy, u, v)
+        breaker = nom.BondBreaker(self.V, stretch > 0.01)
+        self.stepper = nom.TimeStepper(F, u, self.t, DT, breaker=breaker, solver_parameters={"ts_type": "central"})
+        self.bonds = self.unbroken()
+        self.stepper.solve((2 + 8 * cracking) * DT)
+
+    def unbroken(self) -> int:
+        """The number of bonds that hold."""
+        return round(nom.assemble(1 * nom.dB(self.V)) / SPACING**6)
+
+    def __call__(self, steps: int = STEPS) -> float:
+        """The processor time for each bond and step."""
+        start = time.process_time()
+        self.stepper.solve(float(self.t) + steps * DT)
+        return (time.process_time() - start) / steps / self.bonds
+
+
+def lammps(style: str, moduli: str, bonds: int) -> float:
+    """LAMMPS's processor time for each bond and step, on the cube of 32**3 points."""
+    command, script = ["lmp", "-log", "none"], LAMMPS.format(style, moduli)
+    log = subprocess.run(command, input=script, env=ENVIRONMENT, check=True, capture_output=True, text=True).stdout
+    seconds, share = re.findall(r"Loop time of (\S+).*?([\d.]+)% CPU use", log, re.S)[-1]
+    return float(seconds) * float(share) / 100 / STEPS / bonds
+
+
+def least(*measures: Callable[[], float]) -> list[float]:
+    """The least of each measurement, of some taken in turns."""
+    return [min(times) for times in in_turns(lambda measure: measure(), measures, 3)]
+
+
+def speed(seconds: float) -> str:
+    return f"{1e-6 / seconds:.0f} million bonds a second"
+
+
+def at_scale(material: str, n: int) -> tuple[float, float]:
+    """The time for each bond and step, and the peak memory of set-up and steps for each bond, over all ranks."""
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    cube = Cube(material, n)
+    seconds = min(max(COMM_WORLD.allgather(cube(max(3, 3 * 100**3 // n**3)))) for _ in range(3))
+    peak = COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+    return seconds, 1024 * peak / cube.bonds
+
+
+def bandwidth() -> float:
+    """The bytes that one core reads from memory in a second."""
+    array = np.ones(10**8)
+
+    def read() -> float:
+        start = time.process_time()
+        array @ array
+        return time.process_time() - start
+
+    return array.nbytes / least(read)[0]
 
 
 def rows() -> Iterator[Row]:
     """The table."""
-    yield compare(2, 316)
-    yield compare(3, 32)
+    for material, style, moduli, target in (
+        ("own", "pmb", "1e21", "3; aim 5"),
+        ("bond_based", "pmb", "1e21", "3; aim 5"),
+        ("linear_solid", "lps", "15e9 15e9", "2; aim 4"),
+    ):
+        cube, work = Cube(material), "A user's own bond-based form" if material == "own" else f"`{material}`"
+        if shutil.which("lmp") is None:
+            yield Row(work, speed(*least(cube)), "LAMMPS is not installed", "", target)
+            continue
+        ours, peer = least(cube, lambda: lammps(style, moduli, cube.bonds))  # noqa: B023
+        yield Row(
+            work, speed(ours), f"`peri/{style}` {1e-6 / peer:.0f} million", f"{peer / ours:.1f} times the speed", target
+        )
+
+    cracking, intact = Cube("correspondence", cracking=True), Cube("correspondence")
+    before = cracking.unbroken()
+    ours, whole = least(lambda: cracking(10), lambda: intact(10))
+    work = f"`correspondence` while {(before - cracking.unbroken()) // 60} bonds break in each step"
+    yield Row(
+        work, speed(ours), f"No crack {1e-6 / whole:.0f} million", f"{ours / whole:.2f} times the time", "1.5 at most"
+    )
+    ours, free = least(Cube("bond_based", contact=True), Cube("bond_based"))
+    work = "`bond_based` with contact, and nothing touching"
+    yield Row(
+        work, speed(ours), f"No contact {1e-6 / free:.0f} million", f"{ours / free:.2f} times the time", "1.3 at most"
+    )
+
+    limit = bandwidth()
+    for material, streamed in (("own", 4), ("bond_based", 20)):
+        name = "a user's own form" if material == "own" else f"`{material}`"
+        (small, _), (large, memory) = (in_new_process(at_scale, material, n) for n in (46, 100))
+        work, peer = f"A million points, {name}", f"97,336 points {1e-6 / small:.0f} million"
+        yield Row(work, speed(large), peer, f"{large / small:.2f} times the time", "1.3 at most")
+        yield Row("Its peak memory", f"{memory:.1f} bytes a bond", "", "", "32 at most; aim 16")
+        read, share = f"{streamed / large / 1e9:.1f} GB/s", f"{streamed / large / limit:.0%} of the limit"
+        yield Row("What it reads of its bonds", read, f"One core can read {limit / 1e9:.1f} GB/s", share, "")
+        if material == "own":
+            both, _ = in_new_process(at_scale, material, 100, ranks=2)
+            peer, ratio = f"One rank {1e-6 / large:.0f} million", f"{large / both:.2f} times the speed"
+            yield Row("The same on two ranks", speed(both), peer, ratio, "1.7")
