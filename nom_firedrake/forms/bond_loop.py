@@ -14,11 +14,13 @@ from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.operators.graph import Graph
 from nom_firedrake.runtime.parallel import Array
 
+_ITEMS = "{0}_here = (const {1}*)items({0}_here, entries - first, sizeof({1}), {0}_spare);"
+
 _EACH_LIVE = "for (int l = 0; l < LANES; ++l) if (live[l]) { const int64_t e = first + l, j = indices[e];"
 
 _FAILING = """const Mask failing = live & ({0}_of.all != 0);
 live &= ~failing;
-if (any(failing))
+if (__builtin_expect(any(failing), 0))
     for (int l = 0; l < LANES; ++l) if (failing[l] && {1}[0]++ < {1}[1]) {1}[{1}[0] + 1] = first + l;"""
 
 
@@ -86,6 +88,7 @@ class BondLoop:
     def _loop(self, writes: list[Write], near: list[int], columns: list[int], both: list[int]) -> list[str]:
         point, bond = [*map(self._statement, near)], [*map(self._statement, both)]
         on_bonds = [name for (source, _), name in self._sources.items() if source.kind == "bond"]
+        arrays = [("indices", "int"), *((name, "double") for name in (*on_bonds, *self._stored.values()))]
         values = dict.fromkeys(self._names[write.node] for write in writes)
         sums = dict.fromkeys(self._names[write.node] for write in writes if write.row == "i")
         scattered = self._additions(writes, ("j", "e"), "{}_of.at[l]")
@@ -96,10 +99,14 @@ class BondLoop:
             *point,
             *(f"Pack {name}_sum = {{0}};" for name in sums),
             "for (int64_t first = indptr[i] + 1; first < stop; first += LANES) {",
-            "const uint64_t bytes = living(alive, first, stop, entries);",
+            *(f"{kind} {name}_spare[LANES]; const {kind}* {name}_here = {name} + first;" for name, kind in arrays),
+            "uint64_t bytes;",
+            "if (__builtin_expect(first + LANES <= stop, 1)) bytes = living(alive, first, LANES);",
+            "else {",
+            "bytes = living(alive, first, entries - first) & ~(~(uint64_t)0 << 8 * (stop - first));",
+            *(_ITEMS.format(*array) for array in arrays),
+            "}",
             "if (!bytes) continue;",
-            _items("indices", "int"),
-            *(_items(name, "double") for name in (*on_bonds, *self._stored.values())),
             f"Lanes far[{self._width or 1}], {', '.join(f'{name}_of' for name in values)};",
             *(f"fetch(far + {c}, table + {c}, {self._width}, indices_here);" for c in range(0, self._width, QUAD)),
             "#pragma omp simd",
@@ -138,8 +145,3 @@ class BondLoop:
         arrays |= {"points": points.points, "weights": points.weights, "constants": inputs.constants}
         arrays |= {"indptr": graph.indptr, "indices": graph.indices, "alive": alive, "period": self._geometry.period}
         self._compiled(0, len(points.points), arrays)
-
-
-def _items(name: str, kind: str) -> str:
-    here = f"items({name} + first, entries - first, sizeof({kind}), {name}_spare)"
-    return f"{kind} {name}_spare[LANES]; const {kind}* {name}_here = (const {kind}*){here};"

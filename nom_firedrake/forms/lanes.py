@@ -26,12 +26,9 @@ static inline void fetch(Lanes* columns, const double* table, int64_t width, con
     Pack r[4];
     for (int k = 0; k < 4; ++k) {
         const int lane = k + (k & 2);
-        const Quad a = *(const Quad*)(table + js[lane] * width), b = *(const Quad*)(table + js[lane + 2] * width);
-#if defined(__clang__) || __GNUC__ >= 12
-        r[k] = __builtin_shufflevector(a, b, 0, 1, 2, 3, 4, 5, 6, 7);
-#else
-        r[k] = (Pack){a[0], a[1], a[2], a[3], b[0], b[1], b[2], b[3]};
-#endif
+        const Quad *a = (const Quad*)(table + js[lane] * width), *b = (const Quad*)(table + js[lane + 2] * width);
+        // Joins the two as it loads the second, which the compiler would leave to the busy shuffling unit.
+        __asm__("vinsertf64x4 $1, %2, %g1, %0" : "=v"(r[k]) : "v"(*a), "m"(*b));
     }
     const Pack a = SHUFFLE(r[0], r[1], 0, 8, 2, 10, 4, 12, 6, 14), b = SHUFFLE(r[0], r[1], 1, 9, 3, 11, 5, 13, 7, 15);
     const Pack c = SHUFFLE(r[2], r[3], 0, 8, 2, 10, 4, 12, 6, 14), d = SHUFFLE(r[2], r[3], 1, 9, 3, 11, 5, 13, 7, 15);
@@ -55,11 +52,11 @@ static inline const void* items(const void* first, int64_t left, size_t size, vo
     return memcpy(memset(spare, 0, LANES * size), first, left * size);
 }
 
-// A byte for each lane, which is 1 if the lane is within the row and its entry is alive, and else 0.
-static inline uint64_t living(const uint8_t* alive, int64_t e, int64_t stop, int64_t entries) {
+// A byte for each lane, which is 1 if its entry is alive and else 0.
+static inline uint64_t living(const uint8_t* alive, int64_t first, int64_t left) {
     uint64_t bytes = 0x0101010101010101, spare;
-    if (alive) memcpy(&bytes, items(alive + e, entries - e, 1, &spare), LANES);
-    return bytes & (~(uint64_t)0 >> (64 - 8 * (stop - e < LANES ? stop - e : LANES)));
+    if (alive) memcpy(&bytes, items(alive + first, left, 1, &spare), LANES);
+    return bytes & ~(uint64_t)0 >> (64 - 8 * LANES);
 }
 
 static inline Mask spread(uint64_t bytes) {
