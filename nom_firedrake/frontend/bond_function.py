@@ -66,3 +66,15 @@ class BondFunction(BondField):
     def assign(self, expression: Expr | float) -> "BondFunction":
         """As `interpolate`."""
         return self.interpolate(expression)
+
+    def __iadd__(self, other: Expr | float) -> "BondFunction":
+        return self.assign(self + other)
+
+    def __isub__(self, other: Expr | float) -> "BondFunction":
+        return self.assign(self - other)
+
+    def __imul__(self, other: Expr | float) -> "BondFunction":
+        return self.assign(self * other)
+
+    def __itruediv__(self, other: Expr | float) -> "BondFunction":
+        return self.assign(self / other)

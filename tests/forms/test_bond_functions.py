@@ -21,7 +21,7 @@ def test_a_bond_and_its_reverse_have_their_own_numbers(unequal):
     k = nom.BondFunction(V).interpolate(x[0]("+") + 2 * x[1]("-"))
     i, j = np.argsort(cloud.numbers)[k.ends].T
     assert np.allclose(k.values, cloud.points[i, 0] + 2 * cloud.points[j, 1])
-    k.interpolate(k**2)
+    k *= k
     stiffness = np.zeros((49, 49))
     stiffness[i, j] = (cloud.points[i, 0] + 2 * cloud.points[j, 1]) ** 2 / 49**2
     laplacian = np.diag((stiffness + stiffness.T).sum(axis=1)) - stiffness - stiffness.T

@@ -69,3 +69,27 @@ def test_bad_input_is_refused():
         nom.dC(u, -1)
     with pytest.raises(ValueError, match="only on the bonds of its own space"):
         nom.assemble(nom.BondFunction(V) * nom.dC(u, 0.1))
+
+
+def test_implicit_steps_bounce_a_state_based_bar_off_another(mpi):
+    source = """
+        import numpy as np
+        from firedrake import *
+        import nom_firedrake as nom
+
+        cloud = nom.PointCloud(np.concatenate([np.arange(32), 35.1 + np.arange(32)])[:, None], 1.0)
+        V, x = nom.VectorFunctionSpace(cloud, radius=2.5), SpatialCoordinate(cloud)
+        u, v = nom.Function(V), TestFunction(V)
+        overlap = 1 - sqrt(jump(x + u) ** 2)
+        stored = nom.models.correspondence(u, lambda F: (F[0, 0] - 1) ** 2 / 2) + overlap**2 / 4 * nom.dC(u, 1)
+        nom.Dt(u).interpolate(as_vector([conditional(x[0] < 33, 0.05, 0)]))
+        F = inner(nom.Dt(u, 2), v) * dx + derivative(stored, u, v)
+        nom.TimeStepper(F, u, Constant(0), 0.5).solve(150)
+        speed = nom.Dt(u)[0] / 0.05 / 32
+        energy = (stored + nom.Dt(u) ** 2 / 2 * dx, speed * dx, conditional(x[0] > 33, speed, 0) * dx)
+        PETSc.Sys.Print(*map(nom.assemble, energy))
+    """
+    energy, momentum, passed_on = map(float, mpi(2, source).split())
+    assert energy == pytest.approx(16 * 0.05**2, rel=0.02)
+    assert momentum == pytest.approx(1, abs=1e-7)
+    assert passed_on > 0.9
