@@ -48,6 +48,8 @@ class FormAnalysis:
             for group in self._groups_on(pairs, where) if pairs else self._groups_of(setting, where, integrand):
                 terminals.setting, terminals.sites, terminals.pairs = setting, group.quadrature.sites, pairs
                 self._add(group.terms, integrand)
+                if group.quadrature.loads_only:
+                    group.terms = {key: node for key, node in group.terms.items() if key and not key[0].sampler.degree}
         self._unfold_sums()
         self.groups = [group for groups in self._groups.values() for group in groups if group.terms]
 
@@ -72,6 +74,8 @@ class FormAnalysis:
             rule, arguments = axis.over_revolved_boundary, (where, self._axis)
         elif setting == "surface":
             rule = quadrature.over_boundary
+        elif setting == "volume" and self._axis is not None:
+            rule, arguments = axis.over_revolved_volume, (where, self._axis)
         elif setting == "volume" and has_sites and not has_type(integrand, ufl.classes.Grad):
             rule = quadrature.over_points
         if (rule, arguments) not in self._groups:

@@ -13,7 +13,8 @@ from ufl.algorithms.analysis import has_type
 from ufl.classes import Expr
 
 from nom_firedrake.bodies.checks import bounding_box
-from nom_firedrake.forms.quadrature import Quadrature, over_boundary
+from nom_firedrake.forms.quadrature import Quadrature, over_boundary, over_volume
+from nom_firedrake.geometry import _cells
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.geometry.labels import Label
 from nom_firedrake.operators.sites import Sites, values_at
@@ -52,17 +53,40 @@ def has_factor(expression: Expr, axis: int, known: dict[int, bool] | None = None
     return known[id(expression)]
 
 
+def over_revolved_volume(geometry: Geometry, where: Label, axis: int) -> list[Quadrature]:
+    """The quadratures of ``dx``. A point on the axis counts a little way off, or it would have no load or mass."""
+    (whole, *others), known = over_volume(geometry, where), _sites.setdefault(geometry, {})
+    if ("volume", axis) not in known:
+        assert geometry.cells is not None
+        on_axis = np.flatnonzero(geometry.points[:, axis] < 1e-9 * np.sqrt(geometry.volumes)).astype(np.int32)
+        cells = geometry.cells[np.isin(geometry.cells, on_axis).any(axis=1)]
+        shares, r = _cells.corner_volumes(geometry.x, geometry.period, cells), geometry.x[cells, axis]
+        # The mean of r over a corner's share of a triangle, or of a rectangle with a side on the axis.
+        means = r.sum(axis=1, keepdims=True) / (4 if cells.shape[1] == 3 else 6)
+        x, size = geometry.x[on_axis], geometry.layout.size
+        moments, volumes = (
+            np.bincount(cells.ravel(), part.ravel(), size)[on_axis] for part in (shares * means, shares)
+        )
+        x[:, axis] = moments / volumes
+        known["volume", axis] = Sites(on_axis, x, values_at(on_axis), None)
+    sites = known["volume", axis]
+    moved = np.isin(whole.points, sites.points)
+    rows = np.searchsorted(sites.points, whole.points[moved]).astype(np.int32)
+    on_axis_part = Quadrature(rows, whole.weights[moved], sites=(sites,), loads_only=True)
+    return [Quadrature(whole.points[~moved], whole.weights[~moved]), on_axis_part, *others]
+
+
 def over_revolved_boundary(geometry: Geometry, where: Label, axis: int) -> list[Quadrature]:
     """The quadratures of ``ds`` for an integrand with the factor r, which counts as its mean over each piece."""
     boundary, (whole, *cut) = geometry.require_boundary("ds"), over_boundary(geometry, where)
     assert whole.facets is not None
     known = _sites.setdefault(geometry, {})
-    if axis not in known:
+    if ("surface", axis) not in known:
         points = np.unique(boundary.point)
         x = geometry.x[points]
         x[:, axis] = np.maximum(x[:, axis], 1e-20 * np.sqrt(geometry.volumes[points]))  # so that r divides out
-        known[axis] = Sites(points, x, values_at(points), None)
-    sites = known[axis]
+        known["surface", axis] = Sites(points, x, values_at(points), None)
+    sites = known["surface", axis]
     rows = np.searchsorted(sites.points, whole.points).astype(np.int32)
     mean = (geometry.x[whole.points, axis] + geometry.x[boundary.facets[whole.facets], axis].sum(axis=1)) / 3
     return [replace(whole, points=rows, weights=whole.weights * mean / sites.x[rows, axis], sites=(sites,)), *cut]
@@ -75,4 +99,4 @@ def _weighs_derivatives(expression: Expr, axis: int) -> bool:
     return isinstance(expression, ufl.Sum | ufl.Product) and all(_weighs_derivatives(part, axis) for part in parts)
 
 
-_sites: WeakKeyDictionary[Geometry, dict[int, Sites]] = WeakKeyDictionary()
+_sites: WeakKeyDictionary[Geometry, dict[tuple[str, int], Sites]] = WeakKeyDictionary()

@@ -103,7 +103,7 @@ def test_axisymmetric_heat_flow_is_about_as_accurate_as_with_elements(quadrilate
 
     mesh = UnitSquareMesh(20, 20, quadrilateral=quadrilateral)
     ratios = error_over_p1s(mesh, residual, exact, (2, 3), lambda cloud: 2 * SpatialCoordinate(cloud)[0])
-    assert ratios.max() < 5
+    assert ratios.max() < 3
 
 
 @pytest.mark.parametrize("inner_radius", [0, 0.3])
