@@ -31,7 +31,7 @@ class _Bilinear:
         self._terms = terms = MatrixTerms(terminals, groups)
         self._program = Program(terminals, terms.jobs)
         self._nested = {
-            sides: _Sum(self._layout, (_width(sides[0], shape[0]), _width(sides[1], shape[1])), tables)
+            sides: TableSum(self._layout, (_width(sides[0], shape[0]), _width(sides[1], shape[1])), tables)
             for sides, tables in terms.tables.items()
         }
         self._direct = self._nested.pop((None, None))
@@ -121,7 +121,7 @@ def _width(side: Side, otherwise: int) -> int:
     return otherwise if side is None else len(side) if isinstance(side, Stack) else side.width * side.slots
 
 
-class _Sum:
+class TableSum:
     """Some tables summed into one matrix. Its loops and its pattern are made again only if one of its graphs is."""
 
     def __init__(self, layout: Layout, shape: tuple[int, int], tables: list[Table]) -> None:

@@ -11,6 +11,7 @@ from nom_firedrake.spaces.space import Space
 
 #: By dimension, the unknowns up to which factorisation is the default.
 _SMALL = {1: float("inf"), 2: 60_000, 3: 12_000}
+_WORTH_CELLS = 10_000
 FACTORS = ("lu", "cholesky")
 
 
@@ -45,19 +46,33 @@ def choose_linear_solver(
         use_factorisation(options, singular)
     if options.get("ksp_type") != "preonly":
         options.defaults(ksp_rtol=1e-10)
-    if options.get("pc_type") == "gamg":
-        options.defaults(pc_gamg_low_memory_threshold_filter=True)
-        pairs = {
-            (g.quadrature.bonds, *((s.sampler, s.far) for s in slots)) for g in analysis.groups for slots in g.terms
-        }
-        if pairs == {(bonds, b, a) for bonds, a, b in pairs} and "pc_gamg_threshold" not in options:
-            options.defaults(pc_gamg_graph_symmetrize=False)  # the pattern is symmetric already
-        if V.geometry.dim < 3:
-            # Rows already reach the neighbours' neighbours, so GAMG need not square the graph.
-            options.defaults(pc_gamg_aggressive_coarsening=0)
     if chosen:
         options.defaults(ksp_max_it=400)
     return chosen
+
+
+def wants_cells(options: Options, V: Space) -> bool:
+    """Whether the solver is a Krylov method with multigrid, on enough unknowns that a sparser matrix would pay."""
+    return options.get("pc_type") == "gamg" and options.get("ksp_type") != "preonly" and V.dim() > _WORTH_CELLS
+
+
+def tune_multigrid(options: Options, analysis: FormAnalysis, on_cells: bool) -> None:
+    """Fill in GAMG's options, for the form's own matrix or for that on the cells."""
+    if options.get("pc_type") != "gamg":
+        return
+    options.defaults(pc_gamg_low_memory_threshold_filter=True)
+    pairs = {
+        (getattr(group.quadrature, "pairs", None), *((sample.sampler, sample.far) for sample in samples))
+        for group in analysis.groups
+        for samples in group.terms
+    }
+    if pairs == {(bonds, b, a) for bonds, a, b in pairs} and "pc_gamg_threshold" not in options:
+        options.defaults(pc_gamg_graph_symmetrize=False)  # the pattern is symmetric already
+    if on_cells:
+        options.defaults(pc_use_amat=False)  # the smoothers take the sparser matrix too
+    elif analysis.cloud.geometry.dim < 3:
+        # Rows already reach the neighbours' neighbours, so GAMG need not square the graph.
+        options.defaults(pc_gamg_aggressive_coarsening=0)
 
 
 def split_fields(

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.constraints import Constraints
+from nom_firedrake.forms.on_cells import CellAssembler
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, anywhere, combine
@@ -31,10 +32,13 @@ class Jacobian:
         supervisor: Supervisor,
         warn: bool = True,
         loose: LoosePoints | None = None,
+        on_cells: bool = False,
     ) -> None:
         self._loose = loose
         self._assembler, self._constraints = assembler(form, warn), constraints
         self.space, self.analysis, self.scale = constraints.space, self._assembler.analysis, 1.0
+        if on_cells:
+            self._assembler = CellAssembler(self.analysis)
         if self.analysis.spaces != [self.space] * 2:
             raise ValueError("The bilinear form's test and trial functions must both be in the space of the solution.")
         if mat_type not in ("aij", "baij", "nest", "matfree"):
@@ -89,6 +93,16 @@ class Jacobian:
         x.destroy()
         y.destroy()
         return result
+
+    def resembles(self, other: "Jacobian") -> bool:
+        """Whether two stored matrices have about the same diagonal on the free rows. Collective."""
+        vectors = self.matrix.getDiagonal(), other.matrix.getDiagonal()
+        ours, theirs = (self._constraints.zero(vector.array_r.copy()) for vector in vectors)
+        for vector in vectors:
+            vector.destroy()
+        return not anywhere(
+            self.space.comm, not np.all((ours**2 <= 10 * ours * theirs) & (theirs**2 <= 4 * ours * theirs))
+        )
 
     def _hold(self, loose: LoosePoints) -> None:
         if self._action is not None:  # a Krylov method needs no springs, but the idle unknowns must be known

@@ -8,9 +8,17 @@ from firedrake import ConvergenceError
 from petsc4py import PETSc
 
 from nom_firedrake.forms.constraints import Constraints
+from nom_firedrake.forms.on_cells import suits_cells
 from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.solvers import diagnosis, modes
-from nom_firedrake.solvers.defaults import FACTORS, choose_linear_solver, split_fields, use_factorisation
+from nom_firedrake.solvers.defaults import (
+    FACTORS,
+    choose_linear_solver,
+    split_fields,
+    tune_multigrid,
+    use_factorisation,
+    wants_cells,
+)
 from nom_firedrake.solvers.jacobian import Jacobian
 from nom_firedrake.solvers.loose import LoosePoints
 from nom_firedrake.solvers.options import Options
@@ -29,6 +37,9 @@ class NullSpaces(NamedTuple):
 class LinearSystem:
     """A Jacobian, and perhaps another form to precondition it, for a SNES.
 
+    Args:
+        may_use_cells: whether multigrid may be built from the form on linear elements. If so, `P` can change to `A`.
+
     Attributes:
         is_bounded: whether the SNES has bounds, and so solves with parts of the matrix.
     """
@@ -42,6 +53,7 @@ class LinearSystem:
         nullspaces: NullSpaces | None = None,
         warn: bool = True,
         loose: LoosePoints | None = None,
+        may_use_cells: bool = False,
     ) -> None:
         V, options, nullspaces = constraints.space, supervisor.options, nullspaces or NullSpaces()
         self._constraints, self._supervisor, self._options, self._comm = constraints, supervisor, options, V.comm
@@ -66,6 +78,11 @@ class LinearSystem:
         self._may_fall_back = choose_linear_solver(
             options, self.P.analysis, bool(self._null), self.P.matrix_free, Jp is None and not self._lags
         )
+        free = may_use_cells and self.P is self.A and not ("pmat_type" in options or self.A.matrix_free or self._null)
+        self._on_cells = free and wants_cells(options, V) and suits_cells(self.A.analysis)
+        if self._on_cells:
+            self.P = Jacobian(J, constraints, "aij", supervisor, False, on_cells=True)
+        tune_multigrid(options, self.A.analysis, self._on_cells)
         self._unchecked, self.loose, self.is_bounded = True, loose, False
 
     def configure(self, ksp: PETSc.KSP) -> None:
@@ -81,7 +98,9 @@ class LinearSystem:
 
         split_fields(ksp.getPC(), self._options, V, within)
         if near:
-            self.P.matrix.setNearNullSpace(modes.petsc_nullspace(V.comm, near))
+            nullspace = modes.petsc_nullspace(V.comm, near)
+            for operator in (self.P, self.A) if self._on_cells else (self.P,):
+                operator.matrix.setNearNullSpace(nullspace)
         if self._null:
             self.A.matrix.setNullSpace(modes.petsc_nullspace(V.comm, self._null))
         if self._left_null:
@@ -95,6 +114,8 @@ class LinearSystem:
         self._unchecked |= changed
         if self.P is not self.A:
             self.P.update()
+        if changed and self._on_cells and (self.A.space.geometry.breaks.revision or not self.P.resembles(self.A)):
+            self._leave_cells()
         if changed:
             diagnosis.require_finite(self.A.space, self.A.times(modes.noise(self.A.space, 8)), "the Jacobian")
             self._use_symmetry(ksp)
@@ -109,6 +130,9 @@ class LinearSystem:
         if ksp.getPC().getType() in FACTORS:
             ksp.getPC().reset()  # MUMPS does not recover from an analysis that has failed
 
+    def _leave_cells(self) -> None:
+        self.P, self._on_cells = self.A, False
+
     def _use_symmetry(self, ksp: PETSc.KSP) -> None:
         matrix, multigrid = self.A.matrix, ksp.getPC().getType() == "gamg"
         free_choice = "ksp_type" not in self._options and (self._may_fall_back or self.P.matrix_free)
@@ -116,7 +140,8 @@ class LinearSystem:
             return
         symmetric = diagnosis.is_symmetric(self.A)
         if multigrid:
-            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)  # which spares GAMG a transpose and a sum
+            for operator in (self.A, self.P) if self._on_cells else (self.A,):
+                operator.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)  # which spares GAMG a transpose
         if self._null and not self._left_null:
             matrix.setTransposeNullSpace(matrix.getNullSpace() if symmetric else PETSc.NullSpace())
         if free_choice:
@@ -139,7 +164,10 @@ class LinearSystem:
             raise ConvergenceError(diagnosis.SINGULAR)
 
     def fall_back(self, ksp: PETSc.KSP) -> bool:
-        """Change from multigrid of our choosing, which an indefinite problem defeats, to factorisation."""
+        """After a failure, change from the cells' matrix to the form's, or from our own multigrid to factorisation."""
+        if self._on_cells and ksp.getConvergedReason() < 0:
+            self._leave_cells()
+            return True
         if not self._may_fall_back or ksp.getConvergedReason() >= 0:
             return False
         self._may_fall_back = False

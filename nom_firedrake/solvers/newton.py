@@ -151,3 +151,5 @@ class Newton:
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
         self._take(x)
         self._system.update(snes.getKSP(), J, check=snes.getIterationNumber() == 0)
+        if self._system.P.matrix != P:
+            self.snes.setJacobian(None, J, self._system.P.matrix)

@@ -59,7 +59,9 @@ class NonlinearVariationalSolver:
         nullspaces = NullSpaces(nullspace, transpose_nullspace, near_nullspace)
         loose = LoosePoints(problem.constraints)
         with supervisor.signals:
-            system = LinearSystem(problem.J, problem.Jp, problem.constraints, supervisor, nullspaces, loose=loose)
+            system = LinearSystem(
+                problem.J, problem.Jp, problem.constraints, supervisor, nullspaces, loose=loose, may_use_cells=True
+            )
             self._newton = Newton(problem.F, problem.iterate, problem.constraints, system, supervisor)
         self.snes = self._newton.snes
 

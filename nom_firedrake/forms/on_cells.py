@@ -1,0 +1,92 @@
+"""A bilinear form's coefficients on linear elements: a matrix with far fewer entries, for multigrid."""
+
+from collections.abc import Hashable
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import csr_array
+
+from nom_firedrake.bodies.cells import simplices
+from nom_firedrake.forms.analysis import FormAnalysis
+from nom_firedrake.forms.matrices import TableSum
+from nom_firedrake.forms.matrix_terms import MatrixTerms
+from nom_firedrake.forms.pairs import PairQuadrature
+from nom_firedrake.forms.program import Program
+from nom_firedrake.forms.rows import Table
+from nom_firedrake.forms.samplers import HOURGLASS, VALUE
+from nom_firedrake.forms.sources import Group
+from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.operators.graph import Graph, Stencil
+from nom_firedrake.runtime.parallel import Array, anywhere
+
+
+def suits_cells(analysis: FormAnalysis) -> bool:
+    """Whether a form has only stiffness, mass and hourglass terms, on cell neighbours. Collective."""
+    V = analysis.spaces[0]
+    operators, geometry = V.operators, V.geometry
+    if V.is_mixed or geometry.cells is None or geometry.dim == 1 or geometry.cracks:
+        return False
+    fits = (operators.order, operators.scheme) == (1, "consistent") and all(r is None for r in operators.request)
+    degrees = set()
+    for group in analysis.groups:
+        rule, own = group.quadrature, {tuple(sample.sampler.degree for sample in pair) for pair in group.terms}
+        fits &= not (isinstance(rule, PairQuadrature) or rule.sites or (rule.normals is not None and own - {(0, 0)}))
+        degrees |= own
+    needed = {(1, 1), (HOURGLASS, HOURGLASS)}
+    return not anywhere(V.comm, not (fits and needed <= degrees <= needed | {(VALUE, VALUE)}))
+
+
+class CellAssembler:
+    """Gives each simplex the mean stiffness of its corners, keeps the terms in values, and needs no hourglass term."""
+
+    def __init__(self, analysis: FormAnalysis) -> None:
+        V, self.analysis = analysis.spaces[0], analysis
+        groups = [
+            Group(group.quadrature, {pair: node for pair, node in group.terms.items() if pair[0].sampler.degree >= 0})
+            for group in analysis.groups
+        ]
+        terms, self._layout = MatrixTerms(analysis.terminals, groups), V.geometry.layout
+        self._program, (self._all,) = Program(analysis.terminals, terms.jobs), terms.tables[None, None]
+        gradient, self._mean = _linear_elements(V.geometry)
+        parts = [{pair: k for pair, k in self._all.columns.items() if pair[0].sampler.degree == d} for d in (0, 1)]
+        self._at_points, self._on_cells = (
+            Table(self._all.rows, None, parts[0]),
+            Table(len(gradient.graph), None, parts[1]),
+        )
+        self._stencils = {sample.sampler: gradient for pair in parts[1] for sample in pair}
+        self._sum = TableSum(self._layout, (V.width, V.width), [self._at_points, self._on_cells])
+
+    def empty(self) -> PETSc.Mat:
+        """A matrix to assemble into."""
+        return self._sum.matrix(self._stencils, None)[0]
+
+    def __call__(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Assemble into a matrix from `empty`."""
+        with PETSc.Log.Event("NOMAssembleMatrix"):
+            self._program.prepare()
+            self._program({self._all: (values := np.zeros((self._all.rows, self._all.width)))})
+            at_points, stiffness = (values[:, : table.width].copy() for table in (self._at_points, self._on_cells))
+            tables: dict[Hashable, Array] = {self._at_points: at_points}
+            tables[self._on_cells] = self._mean @ self._layout.gather(stiffness)
+            return self._sum.assemble((tables, self._stencils), matrix)
+
+
+def _linear_elements(geometry: Geometry) -> tuple[Stencil, csr_array]:
+    """The gradient on each of this rank's simplices, and what shares out the points' weighted values among them."""
+    assert geometry.cells is not None
+    dim, layout = geometry.dim, geometry.layout
+    cells = simplices(geometry.cells[geometry.owns(geometry.cells)], dim, layout.numbers)[0].astype(np.int32)
+    first = geometry.x.take(cells[:, 0], axis=0)
+    edges = [geometry.wrap(geometry.x.take(cells[:, k + 1], axis=0) - first) for k in range(dim)]
+    if dim == 2:
+        normals = [edges[1][:, ::-1] * (1, -1), edges[0][:, ::-1] * (-1, 1)]
+    else:
+        normals = [np.cross(edges[k - 2], edges[k - 1]) for k in range(3)]
+    determinants = np.einsum("ka,ka->k", edges[0], normals[0])
+    weights = np.stack([-sum(normals), *normals], axis=1)
+    weights /= np.where(determinants != 0, determinants, np.inf)[:, None, None]
+    graph, shares = Graph.from_table(cells), np.repeat(np.abs(determinants), dim + 1)
+    totals = layout.gather(layout.reduce(np.bincount(graph.indices, shares, layout.size).astype(float)))
+    shares /= np.where(totals > 0, totals, np.inf)[graph.indices]
+    mean = csr_array((shares, graph.indices, graph.indptr), shape=(len(cells), layout.size))
+    return Stencil(graph, weights.reshape(-1, dim)), mean
