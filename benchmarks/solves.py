@@ -7,12 +7,14 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+import numpy as np
 from firedrake import *
 
 import nom_firedrake as nom
 from benchmarks.common import ENVIRONMENT, MULTIGRID, Row, in_turns, paper_solution, poisson, seconds
 
 SMALL = """
+import numpy as np
 from firedrake import *
 import nom_firedrake as nom
 V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitSquareMesh(40, 40)))
@@ -36,6 +38,25 @@ def timed_solve(
     return elapsed, sqrt(total((u - exact) ** 2 * dx(degree=2 * degree + 2)) / total(exact**2 * dx(degree=8)))
 
 
+def timed_beam(on_cloud: bool) -> tuple[float, float]:
+    """The time from a new mesh of 28^3 cells to a cube's sag under its own weight, and the mean sag."""
+    mesh = UnitCubeMesh(28, 28, 28)
+    start = time.perf_counter()
+    domain = nom.PointCloud.from_mesh(mesh) if on_cloud else mesh
+    V = nom.VectorFunctionSpace(domain) if on_cloud else VectorFunctionSpace(mesh, "CG", 1)
+    u, v, x = TrialFunction(V), TestFunction(V), SpatialCoordinate(domain)
+    a, L = inner(2 * sym(grad(u)) + 1.5 * div(u) * Identity(3), grad(v)) * dx, -v[2] * dx
+    if on_cloud:
+        w = nom.Function(V)
+        nom.solve(a + nom.hourglass(u, v, 2) == L, w, nom.DirichletBC(V, 0, 1), solver_parameters=MULTIGRID)
+    else:
+        w, axes = Function(V), [Constant(row) for row in np.eye(3)]
+        modes = VectorSpaceBasis([Function(V).interpolate(m) for m in axes + [cross(axis, x) for axis in axes]])
+        modes.orthonormalize()
+        solve(a == L, w, DirichletBC(V, 0, 1), solver_parameters=MULTIGRID, near_nullspace=modes)
+    return time.perf_counter() - start, -(nom.assemble if on_cloud else assemble)(w[2] * dx)
+
+
 def time_to_error(
     order: int, on_cloud: bool, parameters: dict[str, Any], degree: int, **space: Any
 ) -> tuple[float, int]:
@@ -54,7 +75,12 @@ def rows() -> Iterator[Row]:
         "Poisson on 160,000 vertices, CG with GAMG",
         *times,
         f"{ours[0] / p1[0]:.2f} times the time",
-        "3 at most; aim 1.5",
+        "1.5 at most; aim 1",
+    )
+    ours, p1 = map(min, in_turns(timed_beam, (True, False), 5))
+    times = [f"{name}{t:.2f} s, sag {sag:.4f}" for name, (t, sag) in (("", ours), ("P1 ", p1))]
+    yield Row(
+        "Elasticity on 28^3 cells, CG with GAMG", *times, f"{ours[0] / p1[0]:.2f} times the time", "1.3 at most; aim 1"
     )
 
     cholmod = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"}

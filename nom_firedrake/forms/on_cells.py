@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from nom_firedrake.bodies.cells import simplices
 from nom_firedrake.forms.analysis import FormAnalysis
+from nom_firedrake.forms.compiler import Compiled
 from nom_firedrake.forms.matrices import TableSum
 from nom_firedrake.forms.matrix_terms import MatrixTerms
 from nom_firedrake.forms.pairs import PairQuadrature
@@ -75,18 +76,40 @@ def _linear_elements(geometry: Geometry) -> tuple[Stencil, csr_array]:
     """The gradient on each of this rank's simplices, and what shares out the points' weighted values among them."""
     assert geometry.cells is not None
     dim, layout = geometry.dim, geometry.layout
-    cells = simplices(geometry.cells[geometry.owns(geometry.cells)], dim, layout.numbers)[0].astype(np.int32)
-    first = geometry.x.take(cells[:, 0], axis=0)
-    edges = [geometry.wrap(geometry.x.take(cells[:, k + 1], axis=0) - first) for k in range(dim)]
-    if dim == 2:
-        normals = [edges[1][:, ::-1] * (1, -1), edges[0][:, ::-1] * (-1, 1)]
-    else:
-        normals = [np.cross(edges[k - 2], edges[k - 1]) for k in range(3)]
-    determinants = np.einsum("ka,ka->k", edges[0], normals[0])
-    weights = np.stack([-sum(normals), *normals], axis=1)
-    weights /= np.where(determinants != 0, determinants, np.inf)[:, None, None]
-    graph, shares = Graph.from_table(cells), np.repeat(np.abs(determinants), dim + 1)
+    cells = geometry.cells.compress(geometry.owns(geometry.cells), axis=0)
+    cells = np.ascontiguousarray(simplices(cells, dim, layout.numbers)[0], np.int32)
+    graph, weights, volumes = Graph.from_table(cells), np.empty((cells.size, dim)), np.empty(len(cells))
+    arrays = {"x": geometry.x, "period": geometry.period, "cells": cells, "weights": weights, "volumes": volumes}
+    kinds = "const double", "const double", "const int", "double", "double"
+    Compiled(layout.comm, list(zip(kinds, arrays, strict=True)), [f"enum {{ D = {dim} }};", _GRADIENTS])(
+        0, len(cells), arrays
+    )
+    shares = np.repeat(volumes, dim + 1)
     totals = layout.gather(layout.reduce(np.bincount(graph.indices, shares, layout.size).astype(float)))
-    shares /= np.where(totals > 0, totals, np.inf)[graph.indices]
-    mean = csr_array((shares, graph.indices, graph.indptr), shape=(len(cells), layout.size))
-    return Stencil(graph, weights.reshape(-1, dim)), mean
+    shares /= np.where(totals > 0, totals, np.inf).take(graph.indices)
+    mean = csr_array((shares, graph.indices, graph.indptr.astype(np.int32)), shape=(len(cells), layout.size))
+    return Stencil(graph, weights), mean
+
+
+# A triangle is given a third edge along z. The volumes lack their common factor.
+_GRADIENTS = """
+for (int64_t c = begin; c < end; ++c) {
+    const int* corner = cells + c * (D + 1);
+    double e[3][3] = {[2][2] = 1}, n[3][3], *w = weights + c * (D + 1) * D;
+    for (int k = 0; k < D; ++k)
+        for (int a = 0; a < D; ++a) {
+            e[k][a] = x[(int64_t)corner[k + 1] * D + a] - x[(int64_t)corner[0] * D + a];
+            if (period[a] > 0) e[k][a] -= period[a] * rint(e[k][a] / period[a]);
+        }
+    for (int k = 0; k < D; ++k)
+        for (int a = 0; a < 3; ++a) {
+            const double *p = e[(k + 1) % 3], *q = e[(k + 2) % 3];
+            n[k][a] = p[(a + 1) % 3] * q[(a + 2) % 3] - p[(a + 2) % 3] * q[(a + 1) % 3];
+        }
+    const double volume = e[0][0] * n[0][0] + e[0][1] * n[0][1] + e[0][2] * n[0][2], inverse = volume ? 1 / volume : 0;
+    volumes[c] = fabs(volume);
+    for (int a = 0; a < D; ++a) {
+        w[a] = 0;
+        for (int k = 0; k < D; ++k) w[a] -= w[(k + 1) * D + a] = n[k][a] * inverse;
+    }
+}"""

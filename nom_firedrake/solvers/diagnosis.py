@@ -66,6 +66,19 @@ def has_rigid_null_mode(jacobian: Jacobian, constraints: Constraints, declared: 
     return bool(np.linalg.svd(triangles, compute_uv=False)[-1] < 2e-14)
 
 
+def is_null(jacobian: Jacobian, mode: Array) -> bool:
+    """Whether a mode costs nothing but rounding."""
+    V = jacobian.space
+    image, typical = jacobian.times(mode), jacobian.times(modes.noise(V, 3) * np.abs(mode).max(initial=0))
+    return modes.inner(V.comm, image, image) <= 1e-18 * modes.inner(V.comm, typical, typical)
+
+
+def is_negative(jacobian: Jacobian) -> bool:
+    """Whether ``x . A x < 0`` for a patternless vector."""
+    x = modes.noise(jacobian.space, 1)
+    return modes.inner(jacobian.space.comm, x, jacobian.times(x)) < 0
+
+
 def factors_fail(jacobian: Jacobian, pc: PETSc.PC) -> bool:
     """Whether a factorisation cannot solve a generic system: rounding can hide a zero pivot from it."""
     V = jacobian.space
@@ -84,6 +97,8 @@ def newton_failure(snes: PETSc.SNES) -> str:
     """PETSc's reasons for a failed solve, and what to try."""
     reason, linear = snes.getConvergedReason(), snes.getKSP().getConvergedReason()
     text = f"{reason_name(PETSc.SNES.ConvergedReason, reason)} after {snes.getIterationNumber()} nonlinear iterations"
+    if linear >= 0 and snes.getType().startswith("vi"):
+        return f"{text}. Try smaller load steps. If only the bounds hold the body, start with it touching them."
     if linear >= 0:
         return f"{text}. Try smaller load or time steps, a better first guess, or snes_linesearch_type bt."
     text += f" (the linear solver gave {reason_name(PETSc.KSP.ConvergedReason, linear)})."

@@ -104,7 +104,7 @@ class LinearEigensolver:
                 if self._is_new:  # only now, since SLEPc crashes on eps_interval with no operators
                     es.setOptionsPrefix(self._options.prefix)
                     es.setFromOptions()
-                    self._is_new = False
+                    self._is_new, self._interval = False, es.getInterval()
                 supervisor.signals.deliver()
                 pairs = self._find(pencil)
             self._pairs, self._free = pairs, pencil.free
@@ -134,6 +134,9 @@ class LinearEigensolver:
         if es.getWhichEigenpairs() == Which.ALL:
             if es.getType() == "krylovschur" and not pencil.is_hermitian:
                 raise UnsupportedError("eps_interval needs a symmetric A and a positive M. Give eps_target instead.")
+            if "eps_interval" in self._options:  # a free body has eigenvalues at zero, where no end of it may lie
+                low, high = self._interval
+                es.setInterval(low or -1e-10 * pencil.scale, high or 1e-10 * pencil.scale)
             self._size(pencil)
             return converged(es, 0)
         if self.n_evals > pencil.finite:

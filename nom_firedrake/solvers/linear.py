@@ -1,5 +1,6 @@
 """The linear algebra under a Newton or time step: operators, null spaces, the choice of solver and its checks."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -119,8 +120,11 @@ class LinearSystem:
         if changed:
             diagnosis.require_finite(self.A.space, self.A.times(modes.noise(self.A.space, 8)), "the Jacobian")
             self._use_symmetry(ksp)
+        if check and self._unchecked:
+            self._check_assumptions()
         check = check and not self.is_bounded  # an obstacle may be what holds the body
-        if check and self._unchecked and diagnosis.has_rigid_null_mode(self.A, self._constraints, self._null):
+        cheapest = self.P if self._on_cells else self.A
+        if check and self._unchecked and diagnosis.has_rigid_null_mode(cheapest, self._constraints, self._null):
             raise ConvergenceError(diagnosis.SINGULAR)
 
     def forget(self, ksp: PETSc.KSP) -> None:
@@ -129,6 +133,16 @@ class LinearSystem:
         self.P.forget()
         if ksp.getPC().getType() in FACTORS:
             ksp.getPC().reset()  # MUMPS does not recover from an analysis that has failed
+
+    def _check_assumptions(self) -> None:
+        if self.is_bounded and not self.A.space.is_mixed and diagnosis.is_negative(self.A):
+            raise ValueError("With bounds, F must be the derivative of an energy that is least. Change its sign.")
+        if any(not diagnosis.is_null(self.A, mode) for mode in self._null) and self._comm.rank == 0:
+            warnings.warn(
+                "The matrix does not take the nullspace to zero, so removing it changes the solution. Leave it out if "
+                "boundary conditions or other terms now hold the body.",
+                stacklevel=2,
+            )
 
     def _leave_cells(self) -> None:
         self.P, self._on_cells = self.A, False

@@ -20,6 +20,8 @@ from nom_firedrake.solvers.problems import LinearVariationalProblem, NonlinearVa
 from nom_firedrake.solvers.supervisor import Supervisor
 
 Bounds: TypeAlias = tuple[Value | None, Value | None]
+# PETSc's tolerance for being at a bound is absolute, and the set at a bound may move by only a point in an iteration.
+_BOUNDED = {"snes_vi_zero_tolerance": 0, "snes_max_it": 500, "snes_max_funcs": 1_000_000}
 
 
 class NonlinearVariationalSolver:
@@ -54,6 +56,8 @@ class NonlinearVariationalSolver:
         self._problem, options = problem, Options(solver_parameters, options_prefix)
         self._is_linear = isinstance(problem, LinearVariationalProblem)
         self._breaker, self._chosen_type = breaker, options.get("snes_type")
+        if options.get("snes_type").startswith("vi"):
+            options.defaults(**_BOUNDED)
         options.defaults(**({"snes_type": "ksponly"} if self._is_linear else {"snes_linesearch_type": "basic"}))
         self._supervisor = supervisor = Supervisor(problem.u.comm, options)
         nullspaces = NullSpaces(nullspace, transpose_nullspace, near_nullspace)
@@ -105,12 +109,19 @@ class NonlinearVariationalSolver:
         V.geometry.refuse(
             np.sum(lower <= upper, axis=1) < V.width, "The lower bound is NaN or over the upper one at {point}."
         )
+        self._problem.constraints.impose(given := np.full(lower.shape, np.nan))
+        slack = 1e-12 * np.abs(given)
+        V.geometry.refuse(
+            np.sum((given + slack < lower) | (given - slack > upper), axis=1) > 0,
+            "The boundary value at {point} is outside the bounds.",
+        )
         if not self.snes.getType().startswith("vi"):
             if self._chosen_type:
                 raise UnsupportedError(
                     f"snes_type {self._chosen_type} would ignore the bounds. Use vinewtonrsls, or leave it out."
                 )
             self._supervisor.options.override(snes_type="vinewtonrsls")
+            self._supervisor.options.defaults(**_BOUNDED, snes_linesearch_type="basic")
             self._supervisor.configure(self.snes)
         self._newton.set_bounds(lower, upper)
 

@@ -42,6 +42,11 @@ def test_bounds_on_a_linear_problem_and_on_a_body_that_only_the_obstacle_holds()
 def test_bounds_that_cannot_hold_are_refused():
     with pytest.raises(ValueError, match="over the upper"):
         string()[1].solve(bounds=(1, 0))
+    with pytest.raises(ValueError, match="outside the bounds"):
+        string()[1].solve(bounds=(0.1, None))
+    u = string()[0]
+    with pytest.raises(ValueError, match="sign"):
+        nom.solve((1 - u) * TestFunction(u.function_space()) * dx == 0, u, bounds=(-2, 2))
     with pytest.raises(NotImplementedError, match="ignore the bounds"):
         string(snes_type="newtontr")[1].solve(bounds=(0, 1))
 
@@ -194,3 +199,10 @@ def test_a_punch_carries_its_limit_load_as_well_as_with_elements():
     elements, points = forces
     assert 1 < points[-1] <= points.max() < elements.max()
     assert points[-1] == pytest.approx(points[30], rel=0.005)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e9])
+def test_bounds_hold_in_any_units(unit):
+    u, solver = string(8 * unit)
+    solver.solve(bounds=(-0.25 * unit, None))
+    assert u.at([[0.125], [0.5]]) / unit == pytest.approx([-0.1875, -0.25], abs=2e-3)

@@ -1,4 +1,4 @@
-"""Noticing that an explicit run with bonds, contact or cracks gains energy from nothing."""
+"""Noticing that an explicit run gains energy from nothing."""
 
 from functools import cached_property
 
@@ -22,7 +22,7 @@ class StepTooLong(ConvergenceError):
 
     def __init__(self, step: float, limit: float) -> None:
         super().__init__(
-            f"The run gains energy from nothing: the body has stiffened, as by contact, and the step {step:.4g} is now "
+            f"The run gains energy from nothing: the problem has stiffened, and the step {step:.4g} is now "
             f"over the stable {limit:.4g}. Use a smaller dt, or leave it out to have it follow the stiffness."
         )
         self.limit = limit
@@ -34,14 +34,13 @@ class EnergyCheck:
     An unstable step need not show as growing oscillation, since bonds break or bodies part first. So whenever the
     accelerations jump to a new height, the stiffness along the jump is measured.
 
-    Where the residual is a mass and the derivative of an energy, and nothing drives it, the total is also added up
-    now and then.
+    Where bonds or faces act, the residual is a mass and the derivative of an energy, and nothing drives it, the total
+    is also added up now and then.
     """
 
     def __init__(self, integrator: Integrator) -> None:
         self._integrator, self._evolution = integrator, integrator.evolution
-        self._fastest = FastestMode(integrator.evolution, integrator.rates)
-        self._height = 0.0
+        self._fastest, self._height = FastestMode(integrator.evolution, integrator.rates), 0.0
         self.reset()
 
     def reset(self) -> None:
@@ -49,15 +48,18 @@ class EnergyCheck:
         self._steps, self._least, self._scale = 0, np.inf, 0.0
 
     def check(self, step: float, before: Array) -> None:
-        """Raise if the step of this length, from these accelerations, has gained energy."""
+        """Raise if the step of this length, from these highest rates, has gained energy."""
         evolution, factors = self._evolution, self._integrator.rates.factors
-        acceleration = evolution.states[2].array
+        acceleration = evolution.states[-1].array
         jump = acceleration - before
         size, roughness = combine(evolution.space.comm, [np.vdot(acceleration, acceleration), np.vdot(jump, jump)])
-        if size > 2 * self._height and roughness > 0.5 * size:
-            if self._fastest.along(jump) * step**2 > 3 and step > 1.05 * (limit := self._integrator.stable_step()):
+        if size > 2 * self._height and roughness > 0.01 * size and not self._integrator.adapts:
+            is_near = self._fastest.along(jump) * step**evolution.order > 1.5 * evolution.order
+            if is_near and step > (limit := self._integrator.stable_step()):
                 raise StepTooLong(step, limit)
             self._height = size
+        elif evolution.order == 1:  # its rates die away, where a wave's come back
+            self._height = min(self._height, size)
         self._steps += 1
         if (self._steps in (2, 16) or self._steps % 64 == 0) and self._potential is not None:
             self._add_up(step, np.divide(-1, factors, out=np.zeros_like(factors), where=factors != 0))
@@ -80,6 +82,9 @@ class EnergyCheck:
     def _potential(self) -> ufl.Form | None:
         """The energy whose derivative is F less its mass term, if F is written so and does not depend on time."""
         evolution = self._evolution
+        has_bonds = self._integrator.breaker is not None or evolution.F.integrals_by_type("interior_facet")
+        if not has_bonds or evolution.order != 2:
+            return None
         if evolution.boundary.depends_on_time or evolution.has_varying_mass or evolution.holds(1):
             return None
         if any(constant is evolution.t for constant in assembler(evolution.F).analysis.terminals.constants):

@@ -1,5 +1,6 @@
 """Implicit methods of several stages."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -23,11 +24,7 @@ class DiagonallyImplicit(Implicit):
     def _start(self) -> None:
         super()._start()
         ts, evolution = self.ts, self.evolution
-        if ts.getType() == "dirk":
-            needs_rate = ts.getDIRKType().startswith("es")
-        else:
-            needs_rate = ts.getARKIMEXType() not in ("1bee", "l2", "prssp2")
-        if not needs_rate:
+        if not self._needs_rate():
             return
         if not self.rates.correct():
             raise UnsupportedError(
@@ -37,6 +34,20 @@ class DiagonallyImplicit(Implicit):
         self._rate = evolution.constraints.zero(evolution.states[1].array.copy())
         diagnosis.require_finite(evolution.space, self._rate, "the solution's rate of change")
         self._answers, self._is_answered = iter([self._rate]), True
+
+    def data_changed(self) -> None:
+        super().data_changed()
+        if self._needs_rate() and self.rates.has_massless and self.evolution.space.comm.rank == 0:
+            warnings.warn(
+                f"An unknown has no time derivative, so ts_type {self.ts.getType()} is only of first order after a "
+                "change of the data. Use ts_type bdf.",
+                stacklevel=2,
+            )
+
+    def _needs_rate(self) -> bool:
+        if self.ts.getType() == "dirk":
+            return bool(self.ts.getDIRKType().startswith("es"))
+        return self.ts.getARKIMEXType() not in ("1bee", "l2", "prssp2")
 
     def _answered_residual(self, *states: Array) -> Array:
         return states[1] - self._rate.ravel()  # PETSc would zero the rate of an unknown whose residual ignores it

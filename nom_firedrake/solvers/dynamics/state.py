@@ -35,10 +35,7 @@ class RunState:
         self._data = ChangeDetector(assembler(evolution.F).analysis.terminals, ignored=own)
         self._arrays = [state.array.copy() for state in evolution.states]
         self._growth = GrowthCheck(evolution)
-        has_bonds = integrator.breaker is not None or bool(evolution.F.integrals_by_type("interior_facet"))
-        self._energy = (
-            EnergyCheck(integrator) if has_bonds and integrator.is_explicit and evolution.order == 2 else None
-        )
+        self._energy = EnergyCheck(integrator) if integrator.is_explicit else None
         self.is_automatic = False
         self._saved_forces: Array | None = None
         self.dt, self.time, self.number = np.nan, np.nan, 0
@@ -50,7 +47,7 @@ class RunState:
         """Take the step that the integrator has finished, unless it has blown up."""
         self._growth.check(self._arrays[0])
         if self._energy is not None:
-            self._energy.check(float(self._evolution.t) - self.time, self._arrays[2])
+            self._energy.check(float(self._evolution.t) - self.time, self._arrays[-1])
         self._evolution.boundary.arrive(self._evolution.time)
         self.next_step = self._integrator.ts.getTimeStep()
         self._copy()

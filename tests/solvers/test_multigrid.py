@@ -1,0 +1,61 @@
+"""Multigrid that is built from a form's coefficients on linear elements."""
+
+import numpy as np
+import pytest
+from firedrake import *
+
+import nom_firedrake as nom
+from clouds import dense, jittered
+from nom_firedrake.forms.analysis import FormAnalysis
+from nom_firedrake.forms.on_cells import CellAssembler
+from problems import stress
+
+MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg"}
+
+
+@pytest.mark.parametrize("make", [lambda: UnitSquareMesh(4, 5), lambda: UnitCubeMesh(2, 3, 2)])
+def test_the_matrix_on_the_cells_is_that_of_linear_elements(make):
+    mesh = make()
+    V, P1 = nom.VectorFunctionSpace(nom.PointCloud.from_mesh(mesh)), VectorFunctionSpace(mesh, "CG", 1)
+    forms = [
+        (1 + SpatialCoordinate(W.mesh())[0]) * inner(stress(TrialFunction(W), 2, 1), grad(TestFunction(W))) * dx
+        for W in (V, P1)
+    ]
+    assembler = CellAssembler(FormAnalysis(forms[0] + nom.hourglass(TrialFunction(V), TestFunction(V), 2)))
+    ours, theirs = dense(assembler(assembler.empty())), dense(assemble(forms[1], mat_type="aij").petscmat)
+    assert np.linalg.eigvalsh(ours) == pytest.approx(np.linalg.eigvalsh(theirs), abs=1e-12)
+
+
+def solved(cloud, penalty=2, mass=0, **parameters):
+    """The solver's two matrices and its iterations, once it has found a linear field."""
+    V, x = nom.VectorFunctionSpace(cloud), SpatialCoordinate(cloud)
+    u, v, w, exact = TrialFunction(V), TestFunction(V), nom.Function(V), x + x[1] * unit_vector(0, len(x))
+    a = inner(stress(u, 1, 1), grad(v)) * dx + nom.hourglass(u, v, penalty) + Constant(mass) * inner(u, v) * dx
+    L = Constant(mass) * inner(exact, v) * dx(domain=cloud)
+    problem = nom.LinearVariationalProblem(a, L, w, nom.DirichletBC(V, exact, "on_boundary"))
+    solver = nom.LinearVariationalSolver(problem, solver_parameters=MULTIGRID | parameters)
+    solver.solve()
+    assert nom.errornorm(exact, w) < 1e-6
+    ksp = solver.snes.getKSP()
+    return *(matrix.getInfo()["nz_used"] for matrix in ksp.getOperators()), ksp.getIterationNumber()
+
+
+@pytest.mark.parametrize("mass", [0, 1e7])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: jittered(75),
+        lambda: nom.PointCloud.from_mesh(UnitSquareMesh(75, 75, quadrilateral=True)),
+        lambda: nom.PointCloud.from_mesh(UnitCubeMesh(15, 15, 15)),
+    ],
+)
+def test_it_has_half_the_entries_at_most_and_at_most_twice_the_iterations(make, mass):
+    cloud = make()
+    (entries, fewer, count), (_, same, fewest) = solved(cloud, mass=mass), solved(cloud, mass=mass, pmat_type="aij")
+    assert fewer < entries / 2 and same == entries
+    assert count <= 2 * fewest + 1
+
+
+def test_the_true_matrix_takes_over_where_the_two_differ():
+    entries, used, _ = solved(jittered(75), penalty=100)
+    assert used == entries
