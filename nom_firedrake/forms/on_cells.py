@@ -79,7 +79,8 @@ def _linear_elements(geometry: Geometry) -> tuple[Stencil, csr_array]:
     cells = geometry.cells.compress(geometry.owns(geometry.cells), axis=0)
     cells = np.ascontiguousarray(simplices(cells, dim, layout.numbers)[0], np.int32)
     graph, weights, volumes = Graph.from_table(cells), np.empty((cells.size, dim)), np.empty(len(cells))
-    arrays = {"x": geometry.x, "period": geometry.period, "cells": cells, "weights": weights, "volumes": volumes}
+    arrays: dict[str, Array | None] = {"x": geometry.x, "period": geometry.period, "cells": cells}
+    arrays |= {"weights": weights, "volumes": volumes}
     kinds = "const double", "const double", "const int", "double", "double"
     Compiled(layout.comm, list(zip(kinds, arrays, strict=True)), [f"enum {{ D = {dim} }};", _GRADIENTS])(
         0, len(cells), arrays

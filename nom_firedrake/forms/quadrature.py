@@ -35,14 +35,14 @@ class Quadrature:
     loads_only: bool = False
 
 
-def unweighted(points: Array, bonds: Operators | None = None) -> Quadrature:
-    """Some points, or their bonds, for evaluation."""
-    return Quadrature(points.astype(np.int32, copy=False), np.ones(len(points)), bonds=bonds)
+def unweighted(points: Array) -> Quadrature:
+    """Some points, for evaluation."""
+    return Quadrature(points.astype(np.int32, copy=False), np.ones(len(points)))
 
 
-def over_points(geometry: Geometry, where: Label, bonds: Operators | None = None) -> list[Quadrature]:
+def over_points(geometry: Geometry, where: Label) -> list[Quadrature]:
     """The quadrature of ``dB``, or of ``dx`` for an integrand with no derivative. Collective."""
-    return [replace(_of_volumes(_point_volumes(geometry, where)), bonds=bonds)]
+    return [_of_volumes(_point_volumes(geometry, where))]
 
 
 def over_volume(geometry: Geometry, where: Label) -> list[Quadrature]:

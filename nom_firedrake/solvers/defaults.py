@@ -62,7 +62,7 @@ def tune_multigrid(options: Options, analysis: FormAnalysis, on_cells: bool) -> 
         return
     options.defaults(pc_gamg_low_memory_threshold_filter=True)
     pairs = {
-        (getattr(group.quadrature, "pairs", None), *((sample.sampler, sample.far) for sample in samples))
+        (group.quadrature.bonds, *((sample.sampler, sample.far) for sample in samples))
         for group in analysis.groups
         for samples in group.terms
     }
