@@ -51,7 +51,7 @@ def _opening(geometry: Geometry, patch: Patch, opened: Opened, sides: Sides) -> 
         return opening
     sizes = np.zeros(len(opened.x))
     np.maximum.at(sizes, opened.simplices, opened.cell_sizes[opened.cells, None])
-    distances, nearest = KDTree(opened.x[front]).query(opened.x[nodes])
+    distances, nearest = KDTree(opened.x[front], balanced_tree=False).query(opened.x[nodes])
     near = (distances > 0) & (distances < sizes[nodes])
     nodes, distances, tips = nodes[near], distances[near], opened.x[front[nearest[near]]]
     # A point that is hidden even from just ahead of the front lies beyond another crack.

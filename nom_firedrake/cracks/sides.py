@@ -117,7 +117,7 @@ def _nearest_real(geometry: Geometry, opened: Opened, real: Array, nodes: Array)
     # Cracks may cut out a chip that holds no point. The whole chip goes with the point nearest to it.
     if len(lost := np.flatnonzero(found < 0)):
         chips = sparse.csgraph.connected_components(lengths, directed=False)[1][nodes[lost]]
-        distances, nearest = KDTree(opened.x[real]).query(opened.x[nodes[lost]])
+        distances, nearest = KDTree(opened.x[real], balanced_tree=False).query(opened.x[nodes[lost]])
         best = nearest[greatest(chips, 1 / (distances + 1e-300))]
         found[lost] = np.flatnonzero(real)[best[np.unique(chips, return_inverse=True)[1]]]
     return found

@@ -118,13 +118,13 @@ class Rows:
         loop = f"if (a < sizes[{k}]) for (int64_t t = start{k}[a], stop = start{k}[a + 1]; t < stop; ++t)"
         return f"{loop} {{ const int64_t i = holder{k}[t], e = entry{k}[t];"
 
-    def _members(self, graph: Graph | None) -> str:
-        """Opens a loop over the entries f of row i, whose block is at o."""
+    def _members(self, graph: Graph | None, every: bool = False) -> str:
+        """Opens a loop over the entries f of row i, whose block is at o: for a diagonal only a's, unless `every`."""
         if graph is None:
             return "{ double* o = AT(i);"
         k = self._graph(graph)
         loop = f"for (int64_t f = indptr{k}[i], stop = indptr{k}[i + 1]; f < stop; ++f)"
-        only = f"if (indices{k}[f] == a) " * self._diagonal
+        only = f"if (indices{k}[f] == a) " * (self._diagonal and not every)
         return f"{loop} {only}{{ double* o = AT(indices{k}[f]);"
 
     def _prefetches(self, graph: Graph | None) -> list[str]:
@@ -194,7 +194,7 @@ class Rows:
                 if test.far == far
             ]
 
-        as_centre = [self._holders(None), self._members(graph), *lines(False, "f", ("AT(a)", "o")), "}}"]
+        as_centre = [self._holders(None), self._members(graph, every=True), *lines(False, "f", ("AT(a)", "o")), "}}"]
         return [*as_centre, self._holders(graph), *lines(True, "e", ("AT(i)", "AT(a)")), "}"]
 
 

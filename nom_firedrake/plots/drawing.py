@@ -131,7 +131,7 @@ def _draw_plane(axes: Axes, scene: Scene, x: Array, loose: Array, style: dict[st
         axes.tripcolor(*x.T, triangles, scene.values, shading="gouraud", rasterized=True, **style)
     if loose.any():
         # Sized by the spacing, since the volumes of a sheet of particles include its thickness.
-        size = KDTree(scene.points).query(scene.points[loose], [3])[0][:, 0]
+        size = KDTree(scene.points, balanced_tree=False).query(scene.points[loose], [3])[0][:, 0]
         discs = EllipseCollection(size, size, 0, units="xy", offsets=x[loose], offset_transform=axes.transData, **style)
         discs.set(array=scene.values[loose], edgecolor="face", linewidth=0.4, rasterized=True)
         axes.add_collection(discs, autolim=False)

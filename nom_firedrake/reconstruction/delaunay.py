@@ -120,7 +120,7 @@ def triangulate(points: Array) -> Triangulation:
     """Triangulate ``(n, d)`` points, d = 2 or 3, that lie within about 1 of the origin."""
     n, d = points.shape
     x = points + _STRAIN * points @ _SHEAR[:d, :d]
-    tree = KDTree(x)
+    tree = KDTree(x, balanced_tree=False)
     nearest = tree.query(x, 2)[0][:, 1]
 
     # Delaunay cells are the facets of the hull of the points' stereographic images. Points far away, near the

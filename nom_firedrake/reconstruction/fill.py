@@ -116,7 +116,7 @@ def _fill(problem: _Problem, points: Array, numbers: Array) -> Array:
     try:
         mesh = triangulate((points - (low + high) / 2) / scale)
     except QhullError:
-        problem.refuse_crowded(int(numbers[KDTree(points).query(points, 2)[0][:, 1].argmin()]))
+        problem.refuse_crowded(int(numbers[KDTree(points, balanced_tree=False).query(points, 2)[0][:, 1].argmin()]))
     _check_resolved(problem, mesh, numbers)
 
     spacing = measure_spacing(mesh)

@@ -124,9 +124,11 @@ def test_a_run_that_blows_up_stops():
     with pytest.raises(ConvergenceError, match=r"blow up.*stable"):
         nom.TimeStepper(F, u, Constant(0), 1.1 * limit, solver_parameters={"ts_type": "central"}).solve(20 * limit)
     v, t = TestFunction(u.function_space()), Constant(0)
-    with pytest.raises(ConvergenceError, match="oscillates"):  # it stiffens as time goes on
+    with pytest.raises(ConvergenceError, match="over the stable"):  # it stiffens as time goes on
         F = nom.Dt(u, 2) * v * dx + (1 + t) * laplace(u, v)
-        nom.TimeStepper(F, u, t, solver_parameters={"ts_type": "central"}).solve(10)
+        stepper = nom.TimeStepper(F, u, t, solver_parameters={"ts_type": "central"})
+        stepper.dt = stepper.dt
+        stepper.solve(10)
     for ts_type in ("rk", "cn"):
         with pytest.raises(ConvergenceError, match="failed after step"):
             u.assign(1), t.assign(0)
