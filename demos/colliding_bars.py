@@ -21,7 +21,6 @@ stored = nom.models.bond_based(u, E, "stress") + contact
 nom.Dt(u).interpolate(as_vector([conditional(x[0] < 0, speed, 0), 0]))
 F = rho * inner(nom.Dt(u, 2), v) * dx + derivative(stored, u, v)
 stepper = nom.TimeStepper(F, u, t, solver_parameters={"ts_type": "central"})
-stepper.dt /= 2  # so that the contact is resolved in time
 
 mass, history = rho * 8 * h, []
 speeds = [rho * nom.Dt(u)[0] / (mass * speed) * dx(part) for part in (left, right)]

@@ -12,6 +12,8 @@ from nom_firedrake.operators.support import Support
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.spaces.space import Space, require_space
 
+_ROWS = 10_000  # at a time, so that no array has a number for every bond
+
 
 def _field(V: Space, name: str, values: Array) -> Function:
     field = Function(V.with_shape(()), name)
@@ -49,9 +51,16 @@ def damage(V: Space, cracks: bool = False) -> Function:
     graph, live = support.graph, _unbroken(support)
     if support is not operators.support:
         live = live & selection.uncut(geometry, graph)
-    volumes = geometry.local_volumes[graph.indices]
-    volumes[graph.indptr[:-1]] = 0
-    return _field(V, "damage", 1 - graph.sum(volumes * live) / graph.sum(volumes))
+    shares, local = np.empty(len(graph)), geometry.local_volumes
+    for start in range(0, len(graph), _ROWS):
+        indptr = graph.indptr[start : start + _ROWS + 1]
+        entries, first = slice(indptr[0], indptr[-1]), indptr[:-1] - indptr[0]
+        volumes = local[graph.indices[entries]]
+        volumes[first] = 0
+        shares[start : start + _ROWS] = np.add.reduceat(volumes * live[entries], first) / np.add.reduceat(
+            volumes, first
+        )
+    return _field(V, "damage", 1 - shares)
 
 
 def _unbroken(support: Support) -> Array:

@@ -7,13 +7,14 @@ from petsc4py import PETSc
 
 from nom_firedrake.forms.breaking import BondBreaker
 from nom_firedrake.forms.constraints import Conditions
+from nom_firedrake.frontend.bond_function import BondFunction
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.files import PathLike
 from nom_firedrake.runtime.signals import HeldSignals
 from nom_firedrake.solvers.dynamics.evolution import Evolution
 from nom_firedrake.solvers.dynamics.methods import choose_method
 from nom_firedrake.solvers.dynamics.rates import Rates
-from nom_firedrake.solvers.dynamics.run import SAFETY, Callback, Run
+from nom_firedrake.solvers.dynamics.run import Callback, Run
 from nom_firedrake.solvers.dynamics.state import RunState
 from nom_firedrake.solvers.options import Options, Parameters
 from nom_firedrake.solvers.supervisor import Supervisor
@@ -62,7 +63,7 @@ class TimeStepper:
         if dt is None and not kind.is_explicit:
             raise ValueError("An implicit integrator needs a step. Give dt.")
         is_automatic = dt is None
-        if dt is None and not (dt := SAFETY * self.stable_step()):
+        if dt is None and not (dt := self._state.safety * self.stable_step()):
             raise ValueError(f"ts_type {name} makes this problem's waves grow at any step. Use rk or central.")
         self.dt, self._state.is_automatic = dt, is_automatic
 
@@ -109,12 +110,12 @@ class TimeStepper:
             finally:
                 self._is_running = False
 
-    def save(self, path: PathLike, *functions: Function) -> None:
+    def save(self, path: PathLike, *functions: Function | BondFunction) -> None:
         """Write a checkpoint of the run, with any other functions, from which `restore` continues it."""
         with HeldSignals(self._evolution.space.comm):
             self._state.save(path, functions)
 
-    def restore(self, path: PathLike, *functions: Function) -> None:
+    def restore(self, path: PathLike, *functions: Function | BondFunction) -> None:
         """Take the time, the step, u and its rates, the broken bonds and the other functions from such a checkpoint."""
         with HeldSignals(self._evolution.space.comm):
             self._state.restore(path, functions)

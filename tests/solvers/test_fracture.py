@@ -206,3 +206,29 @@ def test_bounds_hold_in_any_units(unit):
     u, solver = string(8 * unit)
     solver.solve(bounds=(-0.25 * unit, None))
     assert u.at([[0.125], [0.5]]) / unit == pytest.approx([-0.1875, -0.25], abs=2e-3)
+
+
+@pytest.mark.parametrize("speed", [0.02, 0.2])
+def test_small_blocks_that_collide_at_the_automatic_step_keep_their_energy(speed):
+    cloud = nom.PointCloud(np.stack(np.meshgrid(np.arange(16), np.arange(6)), axis=-1).reshape(-1, 2) + 0.5, 1.0)
+    cloud.add_crack([(8, -1), (8, 7)])
+    V, x = nom.VectorFunctionSpace(cloud, radius=3.015), SpatialCoordinate(cloud)
+    u, v = nom.Function(V), TestFunction(V)
+    overlap = 0.9 - sqrt(dot(jump(x + u), jump(x + u)))
+    stored = nom.models.bond_based(u, 1.0, "stress") + overlap**2 / 4 * nom.dC(u, 0.9)
+    nom.Dt(u).interpolate(as_vector([speed * sign(8 - x[0]), 0]))
+    F = inner(nom.Dt(u, 2), v) * dx + derivative(stored, u, v)
+    nom.TimeStepper(F, u, Constant(0), solver_parameters=CENTRAL).solve(60)
+    assert nom.assemble(nom.Dt(u)[0] * sign(8 - x[0]) * dx) < 0
+    assert nom.assemble(stored + nom.Dt(u) ** 2 / 2 * dx) == pytest.approx(96 * speed**2 / 2, rel=0.02)
+
+
+def test_a_restart_that_leaves_out_history_on_bonds_says_so(tmp_path):
+    u, _, stretch, _ = plate()
+    V, v = u.function_space(), TestFunction(u.function_space())
+    history = nom.BondFunction(V, name="slip")
+    F = inner(nom.Dt(u, 2), v) * dx + derivative((stretch - history) ** 2 * nom.dB(V), u, v)
+    stepper = nom.TimeStepper(F, u, Constant(0), solver_parameters=CENTRAL)
+    for method in (stepper.save, stepper.restore):
+        with pytest.warns(UserWarning, match="slip"):
+            method(tmp_path / "run.h5")

@@ -61,7 +61,7 @@ class EnergyCheck:
         elif evolution.order == 1:  # its rates die away, where a wave's come back
             self._height = min(self._height, size)
         self._steps += 1
-        if (self._steps in (2, 16) or self._steps % 64 == 0) and self._potential is not None:
+        if (self._steps in (1, 16, 32, 48) or self._steps % 64 == 0) and self._potential is not None:
             self._add_up(step, np.divide(-1, factors, out=np.zeros_like(factors), where=factors != 0))
 
     def _add_up(self, step: float, mass: Array) -> None:

@@ -14,7 +14,6 @@ from nom_firedrake.solvers.options import withdrawn
 
 Callback = Callable[[float], object]
 
-SAFETY = 0.9  # the share of the stable step that is taken when none is given
 _REASONS = PETSc.TS.ConvergedReason
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
@@ -70,7 +69,7 @@ class Run:
                 raise
             follows = isinstance(error, StepTooLong) and state.is_automatic and error.limit > 0
             if follows and isinstance(error, StepTooLong):
-                state.dt, state.next_step = SAFETY * error.limit, None
+                state.dt, state.next_step = state.safety * error.limit, None
             if has_new_solver or follows or self._shorten(error):
                 self._ts.setConvergedReason(_REASONS.CONVERGED_ITERATING)
                 return False

@@ -1,13 +1,15 @@
 """The state of a run between two steps."""
 
-from collections.abc import Sequence
+import warnings
 
 import numpy as np
 from mpi4py import MPI
 
-from nom_firedrake.checkpoints.restart import restore_run, save_run
+from nom_firedrake.checkpoints.restart import Others, restore_run, save_run
 from nom_firedrake.forms.assemble import assembler
-from nom_firedrake.frontend.function import Function
+from nom_firedrake.forms.contacts import Contacts
+from nom_firedrake.forms.measures import KEY
+from nom_firedrake.frontend.bond_function import BondFunction
 from nom_firedrake.runtime.files import PathLike
 from nom_firedrake.runtime.parallel import Array, anywhere, combine
 from nom_firedrake.solvers.changes import ChangeDetector
@@ -24,6 +26,7 @@ class RunState:
     Attributes:
         dt: the step that the user has asked for.
         is_automatic: whether that was estimated instead, and so may be shortened.
+        safety: the share of the stable step that an estimated one is. A collision must last some steps to keep energy.
         next_step: the step that the integrator proposes; None if the next is to follow from `dt`.
     """
 
@@ -36,7 +39,9 @@ class RunState:
         self._arrays = [state.array.copy() for state in evolution.states]
         self._growth = GrowthCheck(evolution)
         self._energy = EnergyCheck(integrator) if integrator.is_explicit else None
+        tags = (integral.metadata().get(KEY) for integral in evolution.F.integrals())
         self.is_automatic = False
+        self.safety = 0.4 if any(tag and isinstance(tag.pairs, Contacts) for tag in tags) else 0.9
         self._saved_forces: Array | None = None
         self.dt, self.time, self.number = np.nan, np.nan, 0
         self._revision, self._memory = 0, Memory()
@@ -93,8 +98,9 @@ class RunState:
         if edited or touched or changed:
             self._copy()
 
-    def save(self, path: PathLike, functions: Sequence[Function]) -> None:
+    def save(self, path: PathLike, functions: Others) -> None:
         """Write a checkpoint."""
+        self._warn_of_history(functions, "save")
         self.notice()
         evolution, memory = self._evolution, self._memory
         clock = {"time": self.time, "dt": self.dt, "step": self.number, "next_step": self.next_step or 0.0}
@@ -108,8 +114,9 @@ class RunState:
         history = {"method": self._method, "history": " ".join(repr(float(time)) for time in memory.times)}
         save_run(path, evolution.states, functions, {**clock, **history}, arrays)
 
-    def restore(self, path: PathLike, functions: Sequence[Function]) -> None:
+    def restore(self, path: PathLike, functions: Others) -> None:
         """Read one. The first release wrote only the time, the step and its number."""
+        self._warn_of_history(functions, "restore")
         evolution, integrator = self._evolution, self._integrator
         clock, arrays = restore_run(path, evolution.states, functions)
         evolution.t.assign(clock["time"])
@@ -131,6 +138,15 @@ class RunState:
         if self._energy is not None:
             self._energy.reset()
         self._copy()
+
+    def _warn_of_history(self, given: Others, method: str) -> None:
+        for history in self._evolution.F.coefficients() if self._comm.rank == 0 else ():
+            if isinstance(history, BondFunction) and not any(history is function for function in given):
+                warnings.warn(
+                    f"F reads the BondFunction {history.name()!r}, which this {method} leaves out. If it changes in "
+                    f"the run, list it: stepper.{method}(path, history).",
+                    stacklevel=4,
+                )
 
     def _copy(self) -> None:
         for state, array in zip(self._evolution.states, self._arrays, strict=True):
