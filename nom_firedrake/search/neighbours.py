@@ -10,8 +10,7 @@ from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.search._search import TIE_TOLERANCE, NeighbourSearch, crossings
 from nom_firedrake.search.nearby import SpreadBoxes
 
-# A bond's index, its gradient and hourglass weights, and its share of a matrix.
-_BYTES_PER_BOND = 100
+_BYTES_PER_BOND = 32  # as a peridynamic material needs; a form with derivatives needs about three times that
 
 
 def cut_by_cracks(geometry: Geometry, starts: Array, steps: Array) -> Array:

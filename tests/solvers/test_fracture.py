@@ -232,3 +232,18 @@ def test_a_restart_that_leaves_out_history_on_bonds_says_so(tmp_path):
     for method in (stepper.save, stepper.restore):
         with pytest.warns(UserWarning, match="slip"):
             method(tmp_path / "run.h5")
+
+
+def test_bounds_loose_chips_and_contact_on_two_ranks(mpi):
+    source = """
+        from test_fracture import *
+        test_a_string_sags_onto_an_obstacle("numbers", {})
+        u, x, _, energy = plate()
+        chip = isolate(u, x, 0.11)
+        nom.solve(derivative(energy, u) == 0, u, pulled(u, x))
+        assert np.abs(u.values[chip]).max(initial=0) < 1e-7
+        test_a_failed_solve_mends_the_bonds_that_it_broke()
+        test_the_automatic_step_follows_contact_and_a_given_one_that_is_too_long_is_an_error()
+        print("done")
+    """
+    assert mpi(2, source).count("done") == 2

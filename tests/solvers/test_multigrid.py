@@ -59,3 +59,27 @@ def test_it_has_half_the_entries_at_most_and_at_most_twice_the_iterations(make, 
 def test_the_true_matrix_takes_over_where_the_two_differ():
     entries, used, _ = solved(jittered(75), penalty=100)
     assert used == entries
+
+
+def test_on_two_ranks(mpi):
+    source = """
+        from test_multigrid import *
+        for cloud in (jittered(75), nom.PointCloud.from_mesh(UnitCubeMesh(15, 15, 15))):
+            entries, fewer, count = solved(cloud)
+            assert fewer < entries / 2 and count < 40
+        entries, used, _ = solved(cloud, penalty=100)
+        print(used == entries)
+    """
+    assert mpi(2, source).count("True") == 2
+
+
+def test_newtons_method_on_a_periodic_cloud():
+    V = nom.FunctionSpace(nom.PointCloud.from_mesh(PeriodicUnitSquareMesh(110, 110)))
+    u, v, exact = nom.Function(V), TestFunction(V), sin(2 * pi * SpatialCoordinate(V.mesh())[0])
+    F = inner(grad(u), grad(v)) * dx + nom.hourglass(u, v, 2) + (u + u**3) * v * dx
+    F -= ((1 + 4 * pi**2) * exact + exact**3) * v * dx
+    solver = nom.NonlinearVariationalSolver(nom.NonlinearVariationalProblem(F, u), solver_parameters=MULTIGRID)
+    solver.solve()
+    A, P = solver.snes.getKSP().getOperators()
+    assert P.getInfo()["nz_used"] < A.getInfo()["nz_used"] / 2
+    assert nom.errornorm(exact, u) < 2e-3
