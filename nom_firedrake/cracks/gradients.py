@@ -41,7 +41,10 @@ class Gradients:
         search.within_zones(self.links)
         lacking = search.exact.reshape(-1, dim).sum(axis=1) < dim
         search.within_body(self.links, self.cells)
-        lacking &= ~search.exact.reshape(-1, dim).all(axis=1) | _in_rows(patch, origin, zone, lacking, self.links)
+        # Across a crack that lies in an interface, a point has no volume in the other zone, and needs no gradient.
+        corners = opened.simplices.ravel()
+        in_zone = lacking & np.isin(keys, (opened.places[corners] * count + zones)[sides.real[corners]])
+        lacking &= ~search.exact.reshape(-1, dim).all(axis=1) | _in_rows(patch, origin, zone, in_zone, self.links)
         weights = search.weights()
         self._weights = [weights[axis::dim] for axis in range(dim)]
         self.neighbours = (incidence(np.repeat(origin, dim)[:, None], len(patch.x)).T @ abs(weights)).tocsr()

@@ -29,6 +29,7 @@ def test_a_layer_one_cell_thick_has_its_true_resistance(name, space):
     assert nom.assemble(power) == pytest.approx(flux, rel=1e-9)
 
 
+@pytest.mark.filterwarnings("error:The cracks leave")
 @pytest.mark.parametrize("crack", [None, "across", "along"])
 @pytest.mark.parametrize("name", list(MESHES)[1:])
 def test_the_patch_test_with_two_materials_and_a_crack_across_or_along_their_interface(name, crack):
@@ -44,6 +45,7 @@ def test_the_patch_test_with_two_materials_and_a_crack_across_or_along_their_int
     F -= v[0] * ds(2) + (jump(v[0], n[0]) * dS if crack else 0)
     nom.solve(F == 0, u, nom.DirichletBC(V, 0, 1))
     assert np.abs(u.values - nom.Function(V).interpolate(exact).values).max() < 1e-9
+    assert len(cloud.points) == MESHES[name]().num_vertices()
     assert nom.assemble(u[0].dx(0) * dx(11)) == pytest.approx(0.05)
     assert nom.assemble(1 * dx(11, domain=cloud)) == pytest.approx(0.5, abs=1e-13)
 
