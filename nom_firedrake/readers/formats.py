@@ -10,7 +10,10 @@ from nom_firedrake.readers.abaqus import read_abaqus
 from nom_firedrake.readers.exodus import read_exodus
 from nom_firedrake.readers.file_mesh import FileMesh, ReadOptions
 from nom_firedrake.readers.gmsh import read_gmsh
-from nom_firedrake.readers.meshio_formats import read_medit, read_nastran, read_ply, read_xdmf
+from nom_firedrake.readers.medit import read_medit
+from nom_firedrake.readers.meshio_formats import read_xdmf
+from nom_firedrake.readers.nastran import read_nastran
+from nom_firedrake.readers.ply import read_ply
 from nom_firedrake.readers.tables import read_npy, read_table
 from nom_firedrake.readers.vtk import read_vtk
 from nom_firedrake.readers.xyz import read_xyz
@@ -28,31 +31,35 @@ class Format:
 
 FORMATS = {
     "gmsh": Format(read_gmsh, ".msh", r"\A\$MeshFormat"),
-    "abaqus": Format(read_abaqus, ".inp"),
+    "abaqus": Format(
+        read_abaqus, ".inp", r"(?i)\A(?:\s*+\*\*.*+)*+\s*+\*(?:node|element|heading|include|part|preprint)[ \t]*(?:,|$)"
+    ),
     "vtk": Format(read_vtk, ".vtk", r"\A# vtk DataFile"),
     "vtu": Format(read_vtk, ".vtu .vtp .vti .vtr .vts .pvtu .pvtp .pvti .pvtr .pvts .pvd"),
     "xdmf": Format(read_xdmf, ".xdmf .xmf"),
     "exodus": Format(read_exodus, ".e .exo .ex2 .exii .g .gen", r"\ACDF[\x01\x02\x05]"),
     "nastran": Format(read_nastran, ".bdf .nas .fem", r"^BEGIN BULK"),
-    "medit": Format(read_medit, ".mesh .meshb"),
-    "ply": Format(read_ply, ".ply"),
+    "medit": Format(read_medit, ".mesh .meshb", r"\A(?:\s*+#.*+)*+\s*+MeshVersionFormatted"),
+    "ply": Format(read_ply, ".ply", r"\Aply\s+(?:format|comment)"),
     "lammps": Format(lammps.read_lammps, ".dump .lammpstrj .data .lmp", lammps.SIGNATURE, table=True),
     "tecplot": Format(tecplot.read_tecplot, ".tec .tp .plt", tecplot.SIGNATURE, table=True),
-    "xyz": Format(read_xyz, ".xyz .extxyz", r"\A\s*\d+[ \t]*\n+.*\bProperties=", table=True),
+    "xyz": Format(
+        read_xyz, ".xyz .extxyz", r"\A\s*\d+[ \t]*\n+(?:.*\bProperties=|[ \t]*Atoms\. Timestep:)", table=True
+    ),
     "table": Format(read_table, ".csv .tsv .txt .dat", table=True),
     "npy": Format(read_npy, ".npy", table=True),
 }
 
 
 def format_of(path: Path, given: str | None) -> str:
-    """The format that the user gives or the suffix tells. For a table, or an unknown suffix, the content decides."""
+    """The format that the user gives, or else that the content tells, or else the suffix."""
     if given and given not in FORMATS:
         raise ValueError(f"the format {given!r} is unknown. Give one of {', '.join(FORMATS)}.")
     by_suffix = next((name for name, kind in FORMATS.items() if path.suffix.lower() in kind.suffixes.split()), None)
     if given == "table":
         return "xyz" if by_suffix == "xyz" else given
-    if (name := given or by_suffix) not in (None, "table", "xyz"):
-        return str(name)
+    if given:
+        return given
     with path.open("rb") as file:
         start = (
             file.read(1 << 16)
@@ -61,8 +68,11 @@ def format_of(path: Path, given: str | None) -> str:
             .lstrip(b"\xef\xbb\xbf\xff\xfe")
             .decode("latin-1")
         )
-    marked = (key for key, kind in FORMATS.items() if kind.signature and re.search(kind.signature, start, re.MULTILINE))
-    if (name := given or next(marked, name)) is None:
+    marked = [key for key, kind in FORMATS.items() if kind.signature and re.search(kind.signature, start, re.MULTILINE)]
+    if by_suffix not in (None, "table", "xyz"):
+        # The tables' signatures are too loose to overrule a suffix that names a format.
+        marked = [] if by_suffix in marked else [key for key in marked if not FORMATS[key].table]
+    if (name := next(iter(marked), by_suffix)) is None:
         raise ValueError(
             f"the suffix {path.suffix!r} is unknown. Use one of {' '.join(k.suffixes for k in FORMATS.values())}, "
             f"or give format= as one of {', '.join(FORMATS)}."
