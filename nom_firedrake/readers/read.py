@@ -57,19 +57,19 @@ def read_body(
         options.budget.admit(path)
         mesh = FORMATS[options.format].read(path, options)
     for name, file in _named_files(node_sets):
-        with _reading(file):
+        with _reading(file, may_be_empty=True):
             mesh.point_groups.append(Group(name, None, read_node_set(file, encoding, len(mesh.points))))
     with _reading(path):
         return to_body(mesh, options)
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[None]:
+def _reading(path: Path, may_be_empty: bool = False) -> Iterator[None]:
     """Name the file in every error. What a parser trips over is damage to the file."""
     if not path.exists():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
     try:
-        if not path.is_file() or path.stat().st_size == 0:
+        if not path.is_file() or (path.stat().st_size == 0 and not may_be_empty):
             raise ValueError("it is empty, or not a file. Give a mesh or a table of particles.")
         with np.errstate(all="ignore"):
             yield

@@ -63,6 +63,4 @@ def read_node_set(path: Path, encoding: str | None, count: int) -> Array:
                     "and start comments with #."
                 )
             rows.append(int(value) - 1)
-    if not rows:
-        raise ValueError("the node set is empty. List the numbers of its points, from 1.")
-    return np.array(rows)
+    return np.array(rows, dtype=np.int64)

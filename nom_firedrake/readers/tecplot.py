@@ -8,7 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from nom_firedrake.readers.columns import column_role
-from nom_firedrake.readers.file_mesh import FileMesh, Group, ReadOptions, damaged
+from nom_firedrake.readers.file_mesh import FileMesh, Group, ReadOptions, damaged, first_equal
+from nom_firedrake.readers.joins import twins
+from nom_firedrake.readers.measures import tolerances
 from nom_firedrake.readers.particles import by_name, particles
 from nom_firedrake.readers.text import decode, split_lines
 from nom_firedrake.runtime.parallel import Array
@@ -63,9 +65,30 @@ def read_tecplot(path: Path, options: ReadOptions) -> FileMesh:
         mesh.cell_volume = float(mesh.volumes.sum())
     if any(column_role(name) == "volume" for name in set(named) - set(at_nodes)):
         mesh.notes.append("its cell-centred volumes are not used. To use volumes, store them with particles.")
-    if len(zones) > 1 and np.isnan(times).all() and len({len(zone.words) for zone in zones}) == 1:
+    sizes = [len(columns[min(columns)]) for columns, _ in contents]
+    # Zones that share only some of their points are parts of one body, and not steps.
+    parts = not mesh.blocks and 0 < _join_ordered(mesh, sizes, options.merge) < sum(sizes[1:])
+    if len(zones) > 1 and not parts and np.isnan(times).all() and len({len(zone.words) for zone in zones}) == 1:
         mesh.notes.append(f"its {len(zones)} zones are read as one body. If they are steps, give them SOLUTIONTIME.")
     return mesh
+
+
+def _join_ordered(mesh: FileMesh, sizes: list[int], merge: bool | None) -> int:
+    """With ``merge``, join the points that ordered zones of these sizes repeat, and count them."""
+    rows = np.flatnonzero(np.isfinite(mesh.points).all(axis=1))
+    if not merge:
+        repeated = np.zeros(len(mesh.points), bool)
+        repeated[rows] = first_equal(mesh.points[rows]) != np.arange(len(rows))
+        mesh.refuse_first(
+            repeated,
+            "is a duplicate of an earlier one. If zones meet there, give merge=True. If they are steps, give them "
+            "SOLUTIONTIME.",
+        )
+        return 0
+    followed = np.delete(np.arange(len(mesh.points)), np.cumsum(sizes) - 1)
+    pairs = twins(mesh.points, rows, tolerances(mesh.points, [np.column_stack([followed, followed + 1])]))
+    mesh.same.append(pairs)
+    return len(np.unique(pairs.max(axis=1)))
 
 
 def _records(text: str) -> list[_Record]:

@@ -24,7 +24,7 @@ def read_xyz(path: Path, options: ReadOptions) -> FileMesh:
     comment, table = _last_frame(lines)
     table.open_ended = not ends_line(text)
     keys = {key.lower(): "".join(values) for key, *values in _KEY.findall(comment)}
-    width = len(table.rows[0])
+    width, lammps = len(table.rows[0]), comment.lstrip().startswith("Atoms. Timestep:")
     vectors: dict[str, list[str]] = {}
     if "properties" in keys and options.columns is None:
         table.header, vectors = _properties(keys["properties"], width)
@@ -36,7 +36,14 @@ def read_xyz(path: Path, options: ReadOptions) -> FileMesh:
         table.header = names
     elif width > 3 and not is_number(table.rows[0][0]):
         table.header = ["block", "x", "y", "z"] + [f"column_{k + 1}" for k in range(4, width)]
-    mesh = table_particles(table, options)
+    elif width == 4 and lammps:
+        table.header = ["block", "x", "y", "z"]
+    elif width == 4 and options.columns is None and all(row[0].isdecimal() for row in table.rows):
+        raise ValueError(
+            "its first column has whole numbers, which may be types or coordinates. For types give "
+            "columns=['block', 'x', 'y', 'z'], and otherwise for example columns=['x', 'y', 'z', 'volume']."
+        )
+    mesh = table_particles(table, options, "type" if lammps else "block")
     for name, columns in vectors.items():
         if all(column in mesh.data for column in columns):
             mesh.data[name] = np.column_stack([mesh.data.pop(column) for column in columns])
