@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 import textwrap
@@ -8,6 +9,9 @@ import pytest
 
 # Importing Firedrake hands the command line to PETSc, which would warn of pytest's arguments as unused options.
 del sys.argv[1:]
+
+# A shell starts a background job with Ctrl-C ignored, and the tests of interrupts need it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 FOLDERS = sorted({path.parent for path in Path(__file__).parent.rglob("*.py")})
 

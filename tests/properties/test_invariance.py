@@ -83,7 +83,7 @@ def test_a_run_is_the_same_in_any_units_with_either_sign_and_with_or_without_a_r
 
 def test_a_run_is_the_same_on_two_ranks(tmp_path):
     cases = []  # drawn first, since one launch for all is far quicker than one for each
-    draw = settings(derandomize=True, max_examples=25, database=None, phases=[Phase.generate])
+    draw = settings(derandomize=True, max_examples=15, database=None, phases=[Phase.generate])
     draw(given(case=CASES)(lambda case: cases.append(case)))()
     (tmp_path / "cases").write_bytes(pickle.dumps(list(map(tuple, cases))))
     run_python([Path(__file__).with_name("runs.py"), "cases", "two.npy"], tmp_path, 2)

@@ -27,7 +27,7 @@ def test_results_agree_and_errors_reach_every_rank(tmp_path):
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_a_thousand_solves_leak_no_memory(mpi, ranks):
     source = """
-        import os
+        import gc, os
         from pathlib import Path
         from firedrake import *
         import nom_firedrake as nom
@@ -39,6 +39,8 @@ def test_a_thousand_solves_leak_no_memory(mpi, ranks):
             c.assign(k)
             a = inner(grad(u), grad(v)) * dx + nom.hourglass(u, v, 2) + c * u * v * dx
             nom.solve(a == v * dx, w, nom.DirichletBC(V, c, 1))
+            if k % 100 == 0:
+                gc.collect()  # Python's own full collections are thousands of solves apart
             sizes.append(int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE"))
         PETSc.Sys.Print(max(COMM_WORLD.allgather(sizes[-1] - sizes[199])))
     """
