@@ -1,4 +1,10 @@
-"""A bar strikes an equal one at rest, and stops as the other takes on its speed."""
+"""Two bars collide
+
+A bar strikes an equal one at rest, and stops as the other takes on its speed. Contact is one more energy, summed by
+`nom.dC` over the pairs of points that come nearer than the spacing h:
+
+    contact energy = sum over those pairs of k (h - distance)^2 / 4
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -6,7 +12,7 @@ from firedrake import *
 
 import nom_firedrake as nom
 
-E, rho, speed, n = 1.0, 1.0, 1e-3, PETSc.Options().getInt("n", 200)  # the bars have the length 1
+E, rho, speed, n = 1.0, 1.0, 1e-3, PETSc.Options().getInt("n", 100)  # the bars have the length 1
 h = 1 / n
 bar = h * (np.stack(np.meshgrid(np.arange(n), np.arange(8)), axis=-1).reshape(-1, 2) + 0.5)
 cloud = nom.PointCloud(np.concatenate([bar - (1, 0), bar + (0.02 * h, 0)]), h**2)
@@ -28,12 +34,10 @@ energy = 2 / (mass * speed**2) * (stored + rho / 2 * nom.Dt(u) ** 2 * dx)
 stepper.solve(3, lambda time: history.append([time, *map(nom.assemble, (*speeds, energy))]))
 
 times, first, second, energies = np.array(history).T
-PETSc.Sys.Print(f"The second bar leaves with {second[-1]:.3f} of the speed, against 1 for thin bars.")
-PETSc.Sys.Print(
-    f"Momentum changes by {abs(first + second - 1).max():.1e}, and energy by {abs(energies - 1).max():.1e}."
-)
 plt.plot(times, np.column_stack([first, second, energies]), label=["first bar's speed", "second bar's speed", "energy"])
 plt.xlabel("time")
 plt.legend()
 if COMM_WORLD.rank == 0:
-    plt.savefig("colliding_bars.png")
+    plt.savefig("colliding_bars.png", dpi=150, bbox_inches="tight")
+
+PETSc.Sys.Print(f"The second bar leaves with {second[-1]:.3f} of the speed, against 1 for thin bars.")

@@ -1,71 +1,40 @@
-"""The energy release rate of an edge-cracked strip in tension, against the handbook's.
+"""An edge crack in a strip
 
-scripts/run demos/edge_crack.py [PETSc options]
+A strip of width 1 in plane stress has a crack of length a in one edge, and a tension on its ends:
+
+    div(stress) = 0,    stress n = 0 on the crack's faces
+
+The cloud is made from bare points, with no mesh. Brown and Srawley's fit gives the stress intensity factor to 0.5%.
 """
-
-from typing import Any
 
 import numpy as np
 from firedrake import *
-from matplotlib.figure import Figure
 
 import nom_firedrake as nom
 
-E, NU, TENSION = 1.0, 0.3, 1.0  # plane stress
-CRACK, HALF_HEIGHT = 0.4, 1.5  # in a strip of width 1
-SIZES = (24, 48, 96)
+E, nu, tension, a = 1.0, 0.3, 1.0, 0.4
 
+# The points crowd round the crack's tip, which is at the origin.
+xs = 0.03 * np.sinh(np.linspace(np.arcsinh(-a / 0.03), np.arcsinh((1 - a) / 0.03), 60))
+ys = 0.03 * np.sinh(np.linspace(-1, 1, 90) * np.arcsinh(1.5 / 0.03))
+cloud = nom.PointCloud(np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2))
+crack = cloud.add_crack([(-a, 0), (0, 0)])
+x, y = SpatialCoordinate(cloud)
+top, bottom = cloud.mark_boundary("top", y > 1.5 - 1e-9), cloud.mark_boundary("bottom", y < -1.5 + 1e-9)
+corner = cloud.mark_boundary("corner", And(x > 1 - a - 1e-9, y < -1.5 + 1e-9))
 
-def handbook() -> float:
-    """Brown and Srawley's fit for a long strip, good to 0.5% in the stress intensity."""
-    a = CRACK
-    intensity = TENSION * np.sqrt(pi * a) * (1.12 - 0.231 * a + 10.55 * a**2 - 21.72 * a**3 + 30.39 * a**4)
-    return intensity**2 / E
+V = nom.VectorFunctionSpace(cloud)
+u, v = nom.Function(V, name="displacement"), TestFunction(V)
+stress = E / (1 + nu) * (sym(grad(u)) + nu / (1 - nu) * div(u) * Identity(2))
+F = inner(stress, grad(v)) * dx - tension * v[1] * ds(top)
+rollers = [nom.DirichletBC(V.sub(1), 0, bottom), nom.DirichletBC(V.sub(0), 0, corner)]
+nom.solve(F + nom.hourglass(u, v, E / (1 + nu)) == 0, u, bcs=rollers)
 
+pull = nom.Function(nom.FunctionSpace(cloud), name="stress along y").interpolate(stress[1, 1])
+if axes := nom.plot_deformed(u, 0.015, pull, vmin=0, vmax=5):  # only the first rank draws
+    axes.set(ylim=(-0.45, 0.55))
+    axes.figure.savefig("edge_crack.png", dpi=150, bbox_inches="tight")
 
-def graded(lo: float, hi: float, n: int) -> np.ndarray:
-    """n numbers from lo to hi that crowd round 0, which falls between the middle two."""
-    s = np.linspace(-1, 1, n)
-    return 0.03 * np.sinh(s * np.arcsinh(np.where(s < 0, -lo, hi) / 0.03))
-
-
-def release_rate(n: int) -> tuple[float, nom.Function]:
-    """The energy release rate and the displacement, with n points across the strip."""
-    grid = np.meshgrid(graded(-CRACK, 1 - CRACK, n), graded(-HALF_HEIGHT, HALF_HEIGHT, 3 * n // 2))
-    cloud = nom.PointCloud(np.stack(grid, axis=-1).reshape(-1, 2))
-    cloud.add_crack([(-CRACK, 0), (0, 0)])
-    x, y = SpatialCoordinate(cloud)
-    top, bottom = (cloud.mark_boundary(name, s * y > HALF_HEIGHT - 1e-9) for name, s in (("top", 1), ("bottom", -1)))
-    corner = cloud.mark_boundary("corner", x - y > 1 - CRACK + HALF_HEIGHT - 1e-9)
-
-    V = nom.VectorFunctionSpace(cloud)
-    u, v, mu = nom.Function(V, name="displacement"), TestFunction(V), E / (2 * (1 + NU))
-    stress = 2 * mu * sym(grad(u)) + E * NU / (1 - NU**2) * div(u) * Identity(2)
-    F = inner(stress, grad(v)) * dx + nom.hourglass(u, v, 2 * mu) - TENSION * v[1] * ds(top)
-    nom.solve(F == 0, u, bcs=[nom.DirichletBC(V.sub(1), 0, bottom), nom.DirichletBC(V.sub(0), 0, corner)])
-
-    # Rice's J integral over a ring, with a weight that falls from 1 near the tip to 0.
-    r = sqrt(x**2 + y**2)
-    q = cos(pi / 2 * min_value(max_value((r - 0.1) / 0.25, 0), 1)) ** 2
-    return nom.assemble((dot(u.dx(0), stress * grad(q)) - inner(stress, grad(u)) / 2 * q.dx(0)) * dx), u
-
-
-def main() -> dict[str, Any]:
-    """Print the rates, draw edge_crack.png and return the numbers."""
-    rates = []
-    PETSc.Sys.Print(f"points  energy release rate (handbook: {handbook():.4f})")
-    for n in SIZES:
-        rate, u = release_rate(n)
-        rates.append(rate)
-        PETSc.Sys.Print(f"{n * (3 * n // 2):6} {rate:8.4f} {rate / handbook() - 1:+8.2%}")
-    figure = Figure(figsize=(7, 5.5), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    nom.plot(nom.bond_count(u.function_space()), axes=left)
-    nom.plot_deformed(u, 0.01, axes=right)
-    if COMM_WORLD.rank == 0:
-        figure.savefig("edge_crack.png")
-    return {"rates": rates}
-
-
-if __name__ == "__main__":
-    main()
+((K1, K2),) = nom.stress_intensity(u, crack, E, nu, plane="stress")
+handbook = tension * sqrt(pi * a) * (1.12 - 0.231 * a + 10.55 * a**2 - 21.72 * a**3 + 30.39 * a**4)
+PETSc.Sys.Print(f"K_I is {K1:.3f}, against the handbook's {handbook:.3f}.")

@@ -1,63 +1,30 @@
-"""Heat in a box with insulated walls: each integrator's order in time, and the conservation of heat.
+"""Heat spreads in an insulated box
 
-scripts/run demos/heat.py [PETSc options, such as -ts_monitor]
+    du/dt = div(grad(u)),    du/dn = 0 on the walls
+
+The walls need no term: a boundary with no condition is insulated. The temperature starts as a product of cosines,
+which keeps its shape and decays at a known rate. `-ts_type bdf` on the command line picks another of PETSc's
+integrators, and `-ts_monitor` prints the steps.
 """
 
-from typing import Any
-
-import numpy as np
 from firedrake import *
-from matplotlib.figure import Figure
 
 import nom_firedrake as nom
 
-INTEGRATORS = {"beuler": 1, "cn": 2, "bdf": 2, "arkimex": 3, "euler": 1, "rk": 3}  # with their orders
-STEPS = (50, 100, 200)
-END = 0.05
+cloud = nom.PointCloud.from_mesh(UnitSquareMesh(48, 48))
+x, y = SpatialCoordinate(cloud)
+V = nom.FunctionSpace(cloud)
+u, v, t = nom.Function(V, name="temperature"), TestFunction(V), Constant(0)
 
+exact = exp(-5 * pi**2 * t) * cos(2 * pi * x) * cos(pi * y)
+u.interpolate(exact)
 
-def conduction(u: Any, v: Any) -> Any:
-    """The weak Laplacian. Walls with no term of their own are insulated."""
-    return inner(grad(u), grad(v)) * dx + nom.hourglass(u, v, 2)
+F = nom.Dt(u) * v * dx + inner(grad(u), grad(v)) * dx
+stepper = nom.TimeStepper(F + nom.hourglass(u, v, 2), u, t, dt=0.001)
 
+series = nom.VTKFile("heat.pvd")  # a film for ParaView
+stepper.solve(0.02, callback=lambda time: series.write(u, time=time))
 
-def run(start: nom.Function, ts_type: str, steps: int) -> tuple[nom.Function, float]:
-    """The temperature at the end, and the largest relative change of the total heat on the way."""
-    u, v, t = start.copy(deepcopy=True), TestFunction(start.function_space()), Constant(0)
-    F = nom.Dt(u) * v * dx + conduction(u, v)
-    total, heat = u * dx, []
-    stepper = nom.TimeStepper(F, u, t, END / steps, solver_parameters={"ts_type": ts_type})
-    stepper.solve(END, lambda t: heat.append(nom.assemble(total)))
-    return u, np.ptp(heat) / heat[0]
-
-
-def main() -> dict[str, Any]:
-    """Print the orders, draw heat.png and return the numbers."""
-    V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitSquareMesh(16, 16)))
-    # An eigenfunction of the discrete Laplacian decays exactly exponentially, so any error is the integrator's.
-    modes = nom.LinearEigensolver(nom.LinearEigenproblem(conduction(TrialFunction(V), TestFunction(V))), 4)
-    modes.solve()
-    mode, decay = modes.eigenfunction(3)[0], modes.eigenvalue(3)
-    start, exact = nom.Function(V, name="temperature").interpolate(3 + mode), 3 + np.exp(-decay * END) * mode
-
-    figure, results = Figure(figsize=(9.5, 4), layout="constrained"), {}
-    left, right = figure.subplots(1, 2)
-    PETSc.Sys.Print(f"The mode decays at {decay:.3f}, against 2 pi^2 = {2 * pi**2:.3f}")
-    PETSc.Sys.Print("integrator  order  expected  change of total heat")
-    for name, expected in INTEGRATORS.items():
-        runs = [run(start, name, steps) for steps in STEPS]
-        errors, drift = [nom.errornorm(exact, u) for u, _ in runs], max(change for _, change in runs)
-        results[name] = {"order": np.log2(errors[-2] / errors[-1]), "drift": drift}
-        PETSc.Sys.Print(f"{name:10} {results[name]['order']:6.2f} {expected:9} {drift:21.1e}")
-        right.loglog(END / np.array(STEPS), errors, "o-", label=name)
-    nom.plot(runs[-1][0], axes=left)
-    right.set(xlabel="step", ylabel="L2 error")
-    right.tick_params(axis="x", which="minor", labelrotation=45)
-    right.legend()
-    if COMM_WORLD.rank == 0:
-        figure.savefig("heat.png")
-    return results
-
-
-if __name__ == "__main__":
-    main()
+nom.plot(u, cmap="coolwarm", path="heat.png")
+error = nom.errornorm(exact, u) / nom.norm(exact)
+PETSc.Sys.Print(f"At t = {float(t):g} the relative L2 error is {error:.1e}.")

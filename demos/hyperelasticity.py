@@ -1,76 +1,38 @@
-"""A neo-Hookean cube from its energy alone: stretched, where the force is known exactly, and then twisted."""
+"""A twisted rubber bar
 
-from collections.abc import Iterator
-from typing import Any
+A neo-Hookean bar of square section is twisted by a quarter turn. The script gives only the energy density, of the
+deformation gradient F = I + grad(u) and J = det(F):
 
-import numpy as np
+    psi = mu / 2 (F : F - 3) - mu ln(J) + lambda / 2 ln(J)^2
+
+`derivative` makes the residual from it, and the solver the Jacobian. The strains are moderate, so the torque is near
+that of Saint-Venant's linear theory.
+"""
+
 from firedrake import *
-from matplotlib.figure import Figure
-from scipy.optimize import brentq
 
 import nom_firedrake as nom
 
-MU, LAMBDA = 1.0, 1.5
-STEPS = np.linspace(0, 1, 6)[1:]  # shares of the full load
+mu, lam, length = 1.0, 1.5, 5.0
+cloud = nom.PointCloud.from_mesh(BoxMesh(16, 14, 14, length, 1, 1, hexahedral=True))
+x, y, z = SpatialCoordinate(cloud)
+V = nom.VectorFunctionSpace(cloud)
+u, angle = nom.Function(V, name="displacement"), Constant(0)
 
+F = Identity(3) + grad(u)
+psi = mu / 2 * (inner(F, F) - 3) - mu * ln(det(F)) + lam / 2 * ln(det(F)) ** 2
+residual = derivative(psi * dx + nom.hourglass(u, u, mu), u)
 
-def energy(u: nom.Function) -> Any:
-    """The stored energy. The penalty, 4 MU in the residual, is halved here like any other modulus."""
-    F = Identity(3) + grad(u)
-    J = det(F)
-    return (MU / 2 * (tr(F.T * F) - 3) - MU * ln(J) + LAMBDA / 2 * ln(J) ** 2) * dx + nom.hourglass(u, u, 2 * MU)
+axis, arm, turn = as_vector([1, 0, 0]), as_vector([0, y - 0.5, z - 0.5]), angle * x / length
+twist = (cos(turn) - 1) * arm + sin(turn) * cross(axis, arm)
+angle.assign(pi / 2)
+u.interpolate(twist)  # a first guess, which saves raising the load in steps
+ends = [nom.DirichletBC(V.sub(k), twist[k], (1, 2)) for k in (1, 2)]  # they turn, and are free to warp along x
+nom.solve(residual == 0, u, bcs=ends, nullspace=[axis])
 
+nom.plot_deformed(u, scale=1, path="hyperelasticity.png")
 
-def load_steps(u: nom.Function, bcs: list[nom.DirichletBC], load: Constant) -> Iterator[np.ndarray]:
-    """Raise the load step by step, and yield the residual norms of each step's Newton iterations."""
-    problem = nom.NonlinearVariationalProblem(derivative(energy(u), u), u, bcs)
-    solver = nom.NonlinearVariationalSolver(problem, solver_parameters={"snes_rtol": 1e-10})
-    for share in STEPS:
-        load.assign(share)
-        solver.snes.setConvergenceHistory(reset=True)
-        solver.solve()
-        yield solver.snes.getConvergenceHistory()[0].copy()
-
-
-def exact_force(stretch: float) -> float:
-    """The force that stretches the unit cube, whose free sides draw in until they carry no stress."""
-    width = brentq(lambda a: MU * (a**2 - 1) + LAMBDA * np.log(stretch * a**2), 0.1, 2, xtol=1e-14)
-    return MU * (stretch - width**2 / stretch)
-
-
-def main() -> dict[str, Any]:
-    """Print the forces and Newton's residuals, draw hyperelasticity.png and return the numbers."""
-    cloud = nom.PointCloud.from_mesh(UnitCubeMesh(8, 8, 8))  # faces 1 to 6: x = 0, x = 1, y = 0, ..., z = 1
-    V = nom.VectorFunctionSpace(cloud)
-    u, load, (x, y, z) = nom.Function(V, name="u"), Constant(0), SpatialCoordinate(cloud)
-
-    rollers = [nom.DirichletBC(V.sub(k), 0, 2 * k + 1) for k in range(3)]
-    lift = nom.Function(V).interpolate(as_vector([0, 0, z]))
-    forces = []
-    PETSc.Sys.Print("Stretch       force       exact")
-    for _ in load_steps(u, [*rollers, nom.DirichletBC(V.sub(2), load / 2, 6)], load):
-        stretch = 1 + float(load) / 2
-        # By virtual work, the force on the top is the change of energy when the top is lifted by 1.
-        forces.append((nom.assemble(derivative(energy(u), u, lift)), exact_force(stretch)))
-        PETSc.Sys.Print(f"{stretch:7.2f}{forces[-1][0]:12.8f}{forces[-1][1]:12.8f}")
-
-    angle, arm = load * pi / 3, as_vector([x - 0.5, y - 0.5, 0])
-    turn = (cos(angle) - 1) * arm + sin(angle) * cross(as_vector([0, 0, 1]), arm)
-    histories = list(load_steps(u.zero(), [nom.DirichletBC(V, 0, 5), nom.DirichletBC(V, turn, 6)], load))
-
-    figure = Figure(figsize=(11, 4.5), layout="constrained")
-    nom.plot_deformed(u, scale=1, axes=figure.add_subplot(1, 2, 1, projection="3d"))
-    axes = figure.add_subplot(1, 2, 2, xlabel="Newton iteration", title="Residual norm while twisting")
-    PETSc.Sys.Print("  Twist  Newton's residual norms, down to rounding")
-    for share, norms in zip(STEPS, histories, strict=True):
-        PETSc.Sys.Print(f"{60 * share:7.0f}" + "".join(f"{norm:9.1e}" for norm in norms[norms > 1e-12]))
-        axes.semilogy(norms, "o-", label=f"{60 * share:.0f} degrees")
-    axes.locator_params(axis="x", integer=True)
-    axes.legend()
-    if COMM_WORLD.rank == 0:
-        figure.savefig("hyperelasticity.png", dpi=150)
-    return {"forces": np.array(forces), "residuals": histories}
-
-
-if __name__ == "__main__":
-    main()
+# By virtual work, the torque is the residual's work when the end turns a little further.
+further = nom.Function(V).interpolate(x / length * cross(axis, arm + u))
+torque = nom.assemble(action(residual, further))
+PETSc.Sys.Print(f"The torque is {torque:.4f}, against Saint-Venant's {0.1406 * mu * pi / 2 / length:.4f}.")

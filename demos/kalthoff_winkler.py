@@ -1,47 +1,38 @@
-"""Kalthoff and Winkler's experiment: a steel plate is struck between two notches, and a crack leaves each at 70°."""
+"""Kalthoff and Winkler's impact test
 
-import matplotlib.pyplot as plt
+A steel plate is struck on the edge between two notches, and a crack leaves each at about 70 degrees. In peridynamics
+the force on a point is a sum over its bonds, and a bond breaks when it is stretched too far:
+
+    rho d2u/dt2 = sum of the forces of the unbroken bonds
+
+Nothing tells the cracks where to go. `-n 60` on the command line puts 60 spacings in 25 mm.
+"""
+
 import numpy as np
 from firedrake import *
-from ufl.classes import Expr
 
 import nom_firedrake as nom
 
-E, nu, rho, toughness, speed = 191e9, 0.3, 8000, 42408, 16  # in SI units and plane strain
-mu, lam, h = E / (2 + 2 * nu), E * nu / (1 + nu) / (1 - 2 * nu), 0.025 / PETSc.Options().getInt("n", 40)
+E, rho, toughness, speed = 191e9, 8000, 42408, 16  # SI units, in plane strain
+h = 0.025 / PETSc.Options().getInt("n", 40)
 points = np.stack(np.meshgrid(np.arange(h / 2, 0.1, h), np.arange(h / 2, 0.2, h) - 0.1), axis=-1).reshape(-1, 2)
-materials = {
-    "bond-based": (lambda u: nom.models.bond_based(u, E, "strain"), None),
-    "linear solid": (lambda u: nom.models.linear_solid(u, E, nu, "strain"), nu),
-    "correspondence": (lambda u: nom.models.correspondence(u, neo_hookean), nu),
-}
+cloud = nom.PointCloud(points, volumes=h**2)
+for side in (-0.025, 0.025):
+    cloud.add_crack([(-h, side), (0.05, side)])
+x, y = SpatialCoordinate(cloud)
 
+V = nom.VectorFunctionSpace(cloud, radius=3.015 * h)  # the horizon
+u, v, t = nom.Function(V), TestFunction(V), Constant(0)
+F = rho * inner(nom.Dt(u, 2), v) * dx + derivative(nom.models.bond_based(u, E, "strain"), u, v)
+breaker = nom.BondBreaker(V, nom.models.stretch(u) > nom.models.critical_stretch(V, E, toughness, plane="strain"))
+impact = nom.DirichletBC(V.sub(0), speed * t, cloud.mark_region("struck", And(x < h, abs(y) < 0.025)))
+nom.TimeStepper(F, u, t, bcs=impact, breaker=breaker, solver_parameters={"ts_type": "central"}).solve(75e-6)
 
-def neo_hookean(F: Expr) -> Expr:
-    return mu / 2 * (inner(F, F) - 2) - mu * ln(det(F)) + lam / 2 * ln(det(F)) ** 2
+damage = nom.damage(V)
+nom.plot(damage, vmax=0.6, path="kalthoff_winkler.png")
 
-
-for axes, (name, (material, ratio)) in zip(plt.subplots(1, 3, layout="constrained")[1], materials.items(), strict=True):
-    cloud = nom.PointCloud(points, h**2)
-    for side in (-0.025, 0.025):
-        cloud.add_crack([(-h, side), (0.05, side)])
-    V, (x, y) = nom.VectorFunctionSpace(cloud, radius=3.015 * h), SpatialCoordinate(cloud)
-    u, v, t = nom.Function(V), TestFunction(V), Constant(0)
-    stored, struck = material(u), cloud.mark_region("struck", And(x < h, abs(y) < 0.025))
-    breaker = nom.BondBreaker(V, nom.models.stretch(u) > nom.models.critical_stretch(V, E, toughness, ratio, "strain"))
-    F, bc = rho * inner(nom.Dt(u, 2), v) * dx + derivative(stored, u, v), nom.DirichletBC(V.sub(0), speed * t, struck)
-    nom.TimeStepper(F, u, t, bcs=bc, breaker=breaker, solver_parameters={"ts_type": "central"}).solve(75e-6)
-
-    damage = nom.damage(V)
-    path = conditional(And(damage > 0.3, And(y > 0.027, (x - 0.05) ** 2 + (y - 0.025) ** 2 < 0.03**2)), 1, 0)
-    middle = nom.assemble(path * y * dx) / nom.assemble(path * dx)
-    angle = np.degrees(np.arctan2(*(nom.assemble(path * (y - middle) * z * dx) for z in (y, x))))
-    work = speed * nom.assemble(rho * nom.Dt(u)[0] * dx)  # the edge moves at one speed, and gave all the momentum
-    length = nom.assemble(damage * dx) / (4 * 3.015 * h / (3 * pi))  # a cut damages this area for each length
-    energy = nom.assemble(stored + rho / 2 * nom.Dt(u) ** 2 * dx) + toughness * length
-    PETSc.Sys.Print(f"{name}: {angle:.1f} degrees, against about 70; the energy is {energy / work:.3f} of the work.")
-    nom.plot(damage, axes=axes, vmax=0.6)
-    axes.set_title(name)
-if COMM_WORLD.rank == 0:
-    plt.gcf().set_size_inches(13, 6)
-    plt.savefig("kalthoff_winkler.png")
+# The angle is that of a line fitted to the first 30 mm of the upper crack.
+path = conditional(And(damage > 0.3, And(y > 0.027, (x - 0.05) ** 2 + (y - 0.025) ** 2 < 0.03**2)), 1, 0)
+middle = nom.assemble(path * y * dx) / nom.assemble(path * dx)
+angle = np.degrees(np.arctan2(*(nom.assemble(path * (y - middle) * z * dx) for z in (y, x))))
+PETSc.Sys.Print(f"The cracks leave at {angle:.1f} degrees, against about 70 in the experiment.")

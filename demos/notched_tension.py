@@ -1,6 +1,11 @@
-"""Miehe's notched square under tension, by a phase field that bounds keep from healing.
+"""Phase-field fracture
 
-scripts/run demos/notched_tension.py [PETSc options]
+Miehe's notched square is pulled until it cracks. A field p, 0 in sound material and 1 in the crack, smears the crack
+over a length l. At each load, u and p minimise
+
+    integral of (1 - p)^2 psi(u) + toughness / 2 (p^2 / l + l |grad(p)|^2)
+
+where psi is the elastic energy density. A lower bound on p keeps the crack from healing.
 """
 
 import numpy as np
@@ -20,12 +25,12 @@ u, p, before, lift = nom.Function(V), nom.Function(Q, name="phase field"), nom.F
 
 intact = (1 - p) ** 2 + 1e-7
 elastic = intact * (mu * inner(sym(grad(u)), sym(grad(u))) + lam / 2 * div(u) ** 2) * dx
-elastic += nom.hourglass(u, u, mu * intact)
 surface = toughness / 2 * (p**2 / length + length * inner(grad(p), grad(p))) * dx
-surface += nom.hourglass(p, p, toughness * length)
+energy = elastic + surface + nom.hourglass(u, u, mu * intact) + nom.hourglass(p, p, toughness * length)
+R_u, R_p = derivative(energy, u), derivative(energy, p)
 bcs = [nom.DirichletBC(V, 0, 3), nom.DirichletBC(V.sub(1), lift, 4)]
-deform = nom.NonlinearVariationalSolver(nom.NonlinearVariationalProblem(derivative(elastic, u), u, bcs))
-crack = nom.NonlinearVariationalSolver(nom.NonlinearVariationalProblem(derivative(elastic + surface, p), p))
+deform = nom.NonlinearVariationalSolver(nom.NonlinearVariationalProblem(R_u, u, bcs))
+crack = nom.NonlinearVariationalSolver(nom.NonlinearVariationalProblem(R_p, p))
 
 forces = [0.0]
 for height in np.append(np.arange(1, 11) * 5e-4, 5e-3 + np.arange(1, 80) * 2.5e-5):
@@ -37,9 +42,9 @@ for height in np.append(np.arange(1, 11) * 5e-4, 5e-3 + np.arange(1, 80) * 2.5e-
         crack.solve(bounds=(before, 1))
         if nom.norm(p - last) < 1e-4:
             break
-    forces.append(2 * nom.assemble(elastic) / height)
+    forces.append(nom.assemble(action(R_u, u)) / height)  # by virtual work
     if forces[-1] < 0.95 * max(forces):  # the crack is running
         break
 
 nom.plot(p, path="notched_tension.png")
-PETSc.Sys.Print(f"Peak load: {max(forces):.3f} kN; Miehe, Hofacker and Welschinger (2010): 0.701 kN")
+PETSc.Sys.Print(f"The load peaks at {max(forces):.3f} kN, against 0.701 in Miehe, Hofacker and Welschinger (2010).")

@@ -1,4 +1,10 @@
-"""A bar of elastic-plastic bonds is stretched past yield and let go. Each bond keeps its plastic stretch."""
+"""Bonds that yield
+
+A bar of elastic-plastic bonds is stretched past yield and let go. A `nom.BondFunction` keeps each bond's plastic
+stretch, and the bond's force is in proportion to
+
+    stretch - plastic stretch
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -31,8 +37,9 @@ u.interpolate(0.9 * u)  # a guess on the elastic branch
 nom.solve(F == 0, u, bcs=pin)
 curve.append((nom.assemble(weight * s * nom.dB(V)), nom.assemble(stress)))
 
-PETSc.Sys.Print(f"The permanent set is {curve[-1][0]:.10f}, against {(most - yield_stretch) / (1 + hardening):.10f}.")
 plt.plot(*np.transpose(curve), "o-")
 plt.gca().set(xlabel="strain", ylabel="stress over Young's modulus")
 if COMM_WORLD.rank == 0:
-    plt.savefig("plastic_bar.png")
+    plt.savefig("plastic_bar.png", dpi=150, bbox_inches="tight")
+
+PETSc.Sys.Print(f"The permanent set is {curve[-1][0]:.10f}, against {(most - yield_stretch) / (1 + hardening):.10f}.")

@@ -1,6 +1,10 @@
-"""Sneddon's crack: a pressure on its faces opens it, in a large body in plane strain.
+"""A crack under pressure
 
-scripts/run demos/pressurised_crack.py [PETSc options]
+Sneddon's problem: a pressure p on its faces opens a crack of length 2a, in a large body in plane strain.
+
+    div(stress) = 0,    stress n = -p n on the crack's faces
+
+`dS(crack)` integrates over the faces. It gives the load, and also the volume of the open crack.
 """
 
 import numpy as np
@@ -20,12 +24,12 @@ V = nom.VectorFunctionSpace(cloud)
 u, v, n = nom.Function(V, name="displacement"), TestFunction(V), FacetNormal(cloud)
 mu, lam = E / (2 * (1 + nu)), E * nu / ((1 + nu) * (1 - 2 * nu))
 stress = 2 * mu * sym(grad(u)) + lam * div(u) * Identity(2)
-F = inner(stress, grad(v)) * dx + nom.hourglass(u, v, 2 * mu) + pressure * jump(v, n) * dS(crack)
-nom.solve(F == 0, u, bcs=nom.DirichletBC(V, 0, "on_boundary"))
+F = inner(stress, grad(v)) * dx + pressure * jump(v, n) * dS(crack)
+nom.solve(F + nom.hourglass(u, v, 2 * mu) == 0, u, bcs=nom.DirichletBC(V, 0, "on_boundary"))
 
-if axes := nom.plot_deformed(u, 100):
+if axes := nom.plot_deformed(u, 100):  # only the first rank draws
     axes.set(xlim=(-2, 2), ylim=(-1.5, 1.5))
-    axes.figure.savefig("pressurised_crack.png", dpi=150)
+    axes.figure.savefig("pressurised_crack.png", dpi=150, bbox_inches="tight")
 
 volume, exact_volume = -nom.assemble(jump(u, n) * dS(crack)), 2 * pi * pressure * a**2 * (1 - nu**2) / E
 (K1, K2), _ = nom.stress_intensity(u, crack, E, nu, plane="strain")

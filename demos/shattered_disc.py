@@ -1,4 +1,12 @@
-"""A steel ball shatters a brittle disc, after Silling and Askari (2005). Any number of ranks gives the same pieces."""
+"""A ball shatters a disc
+
+A steel ball strikes a brittle disc at 100 m/s, after Silling and Askari (2005). Bonds hold each body together until
+they break, and contact pushes the ball and the fragments apart:
+
+    rho d2u/dt2 = forces of the unbroken bonds + forces of contact
+
+Both kinds of force come in equal and opposite pairs, so momentum is kept. Any number of ranks gives the same pieces.
+"""
 
 import numpy as np
 from firedrake import *
@@ -6,7 +14,7 @@ from scipy import sparse
 
 import nom_firedrake as nom
 
-h, speed = 2.5e-3 / PETSc.Options().getInt("n", 3), 100  # in SI units; the disc is n points thick
+h, speed = 2.5e-3 / PETSc.Options().getInt("n", 2), 100  # in SI units; the disc is n points thick
 line = h * (np.arange(-int(0.037 / h) - 1, int(0.037 / h) + 1) + 0.5)
 lattice = np.stack(np.meshgrid(line, line, line), axis=-1).reshape(-1, 3)
 disc = lattice[(np.hypot(*lattice.T[:2]) < 0.037) & (abs(lattice[:, 2] + 1.25e-3) < 1.25e-3)]
@@ -30,8 +38,13 @@ nom.TimeStepper(F, u, t, breaker=breaker, solver_parameters={"ts_type": "central
 # The pieces are the sets of points that unbroken bonds join.
 unbroken = nom.assemble(TrialFunction(S := V.sub(0))("-") * TestFunction(S)("+") * nom.dB(V)).getValuesCSR()
 links = sparse.vstack(cloud.comm.allgather(sparse.csr_array(unbroken[::-1], (len(cloud.points), S.dim())))) > 0
-sizes = np.bincount(sparse.csgraph.connected_components(links)[1])
+pieces, _ = sparse.csgraph.connected_components(links)
 broken = round((nom.assemble(1 * nom.dB(V, include_broken=True)) - nom.assemble(1 * nom.dB(V))) / h**6 / 2)
-PETSc.Sys.Print(f"{broken} bonds broke, leaving {len(sizes)} pieces, {sum(sizes >= 10)} of ten points or more.")
-PETSc.Sys.Print(f"The momentum is {nom.assemble(momentum) / before:.12f} of the ball's at the start, against 1.")
-nom.plot_deformed(u, 1, nom.damage(V), path="shattered_disc.png")
+
+if axes := nom.plot_deformed(u, 1, nom.damage(V)):  # only the first rank draws
+    axes.view_init(elev=50)
+    axes.set_axis_off()
+    axes.lines[0].remove()  # the outline of the crack between the two bodies
+    axes.figure.savefig("shattered_disc.png", dpi=150, bbox_inches="tight")
+kept = nom.assemble(momentum) / before
+PETSc.Sys.Print(f"{broken} bonds break, leaving {pieces} pieces with {kept:.12f} of the ball's momentum, against 1.")

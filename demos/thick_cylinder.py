@@ -1,6 +1,10 @@
-"""The limit pressure of Hill's thick cylinder, by von Mises plasticity with no hardening.
+"""A thick cylinder yields
 
-scripts/run demos/thick_cylinder.py [PETSc options]
+Hill's cylinder is pushed out from inside. Its material follows von Mises, with the yield stress Y and no hardening:
+
+    div(stress) = 0,    sqrt(3/2) |dev(stress)| <= Y
+
+The pressure levels off at 2 / sqrt(3) Y ln(outer radius / inner radius).
 """
 
 import numpy as np
@@ -25,9 +29,9 @@ trial = 2 * mu * (dev(strain) - plastic)
 mises = sqrt(1.5 * inner(trial, trial) + 1e-20 * Y**2)
 excess = max_value(1 - Y / mises, 0)  # the share of the trial stress that the radial return takes away
 stress = (1 - excess) * trial + bulk * tr(strain) * Identity(3)
-penalty = 2 * mu / (1 + 50 * E * slip / Y)  # a constant one would harden the material
-F = sum(stress[i, j] * grad(v)[i, j] for i in range(2) for j in range(2)) * dx + nom.hourglass(u, v, penalty)
+F = sum(stress[i, j] * grad(v)[i, j] for i in range(2) for j in range(2)) * dx
 bcs = [nom.DirichletBC(V, push * x, 1), nom.DirichletBC(V.sub(1), 0, 3), nom.DirichletBC(V.sub(0), 0, 4)]
+F += nom.hourglass(u, v, 2 * mu / (1 + 50 * E * slip / Y))  # a constant penalty would harden the material
 solver = nom.NonlinearVariationalSolver(nom.NonlinearVariationalProblem(F, u, bcs))
 
 for step in range(1, 21):
@@ -39,4 +43,4 @@ for step in range(1, 21):
     plastic.interpolate(plastic + excess * trial / (2 * mu))
 
 nom.plot(slip, path="thick_cylinder.png")
-PETSc.Sys.Print(f"Limit pressure: {pressure:.2f} MPa; Hill's: {2 / sqrt(3) * Y * ln(outside / inside):.2f} MPa")
+PETSc.Sys.Print(f"The pressure is {pressure:.2f} MPa, against Hill's {2 / sqrt(3) * Y * ln(outside / inside):.2f}.")

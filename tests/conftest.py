@@ -1,11 +1,17 @@
 import os
+import runpy
 import signal
 import subprocess
 import sys
 import textwrap
 from pathlib import Path
+from types import SimpleNamespace
 
+import matplotlib.image
+import matplotlib.pyplot as plt
 import pytest
+
+import demo_runs
 
 # Importing Firedrake hands the command line to PETSc, which would warn of pytest's arguments as unused options.
 del sys.argv[1:]
@@ -13,7 +19,7 @@ del sys.argv[1:]
 # A shell starts a background job with Ctrl-C ignored, and the tests of interrupts need it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
-FOLDERS = sorted({path.parent for path in Path(__file__).parent.rglob("*.py")})
+FOLDERS = sorted({path.parent for path in [*Path(__file__).parent.rglob("*.py"), Path(demo_runs.__file__)]})
 
 # Taken before MPI starts in this process and adds variables that would confuse a second launcher.
 ENVIRONMENT = {
@@ -42,5 +48,29 @@ def mpi(tmp_path):
         script = tmp_path / "script.py"
         script.write_text(textwrap.dedent(source))
         return run_python([script, *arguments], tmp_path, ranks)
+
+    return run
+
+
+def assert_drawn(path):
+    assert matplotlib.image.imread(path)[..., :3].std() > 0.05
+
+
+@pytest.fixture
+def demo(monkeypatch, capfd):
+    """Runs a demo and gives its variables. Its picture and its line are kept, so that the site need not run it."""
+
+    def run(name):
+        script = demo_runs.ROOT / "demos" / f"{name}.py"
+        monkeypatch.chdir(demo_runs.empty_folder(script))
+        plt.close("all")
+        capfd.readouterr()
+        variables = runpy.run_path(str(script), run_name="__main__")
+        plt.close("all")
+        line = capfd.readouterr().out
+        assert line.count("\n") == 1, f"A demo prints one line, not {line!r}"
+        assert_drawn(demo_runs.picture(script))
+        demo_runs.printed(script).write_text(line)
+        return SimpleNamespace(**variables, printed=line)
 
     return run

@@ -132,6 +132,7 @@ def _draw_plane(axes: Axes, scene: Scene, x: Array, loose: Array, style: dict[st
     if loose.any():
         # Sized by the spacing, since the volumes of a sheet of particles include its thickness.
         size = KDTree(scene.points, balanced_tree=False).query(scene.points[loose], [3])[0][:, 0]
+        size *= np.sqrt(2) if len(x) > 5000 else 1  # gaps of about a pixel would show as false stripes
         discs = EllipseCollection(size, size, 0, units="xy", offsets=x[loose], offset_transform=axes.transData, **style)
         discs.set(array=scene.values[loose], edgecolor="face", linewidth=0.4, rasterized=True)
         axes.add_collection(discs, autolim=False)
@@ -140,9 +141,26 @@ def _draw_plane(axes: Axes, scene: Scene, x: Array, loose: Array, style: dict[st
 
 def _draw_solid(axes: Axes, scene: Scene, x: Array, loose: Array, style: dict[str, Any]) -> None:
     if len(faces := scene.surface()):
-        surface = Poly3DCollection(x[faces], linewidths=0.2, edgecolors=(0, 0, 0, 0.15), rasterized=True, **style)
+        edges = {"linewidths": 0.2} if len(faces) < 5000 else {"linewidths": 0, "antialiased": False}
+        surface = _LitSurface(x[faces], edgecolors=(0, 0, 0, 0.15), rasterized=True, **edges, **style)
         surface.set_array(scene.values[faces].mean(axis=1))
         axes.add_collection3d(surface)
     if loose.any():
         size = np.clip(20000 / len(x) ** (2 / 3), 1, 80)
         draw_points(axes, x[loose], c=scene.values[loose], s=size, linewidths=0, rasterized=True, **style)
+
+
+class _LitSurface(Poly3DCollection):
+    """Faces whose colours darken as they turn from a lamp above the viewer, so that the body's shape shows."""
+
+    def __init__(self, corners: Array, **style: Any) -> None:
+        super().__init__(corners, **style)
+        normals = np.cross(corners[:, 2] - corners[:, 0], corners[:, -1] - corners[:, 1])
+        lengths = np.maximum(np.linalg.norm(normals, axis=1), np.finfo(float).tiny)
+        self.brightness = 0.6 + 0.4 * np.abs(normals @ (0.2, -0.5, 0.84)) / lengths
+
+    def to_rgba(self, values: Array, *arguments: Any, **keywords: Any) -> Array:
+        colours = super().to_rgba(values, *arguments, **keywords)
+        if values is self.get_array():
+            colours[:, :3] *= self.brightness[:, None]
+        return colours

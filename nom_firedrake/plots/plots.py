@@ -135,7 +135,8 @@ def _plot_cloud(cloud: PointCloud, axes: Axes | None, path: PathLike | None) -> 
     x = on_first_rank(cloud.comm, cloud.points)
 
     def draw(drawing: ModuleType, axes: Axes) -> None:
-        drawing.draw_points(axes, x, linewidths=0)
+        over_colour = {"color": "white"} if axes.collections else {}
+        drawing.draw_points(axes, x, linewidths=0, **over_colour)
         drawing.draw_cracks(axes, cloud.geometry.cracks)
         drawing.finish(axes, f"{len(x):,} points", x)
         if x.shape[1] == 1:

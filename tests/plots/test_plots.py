@@ -102,6 +102,9 @@ def test_a_solid_shows_its_surface(tmp_path):
     axes = nom.plot(field(cloud, lambda x: x[:, 2]), path=tmp_path / "u.pdf")
     assert sorted(axes.collections[0].get_array()) == pytest.approx([0] * 4 + [0.25] * 8 + [0.75] * 8 + [1] * 4)
     assert (tmp_path / "u.pdf").read_bytes().startswith(b"%PDF")
+    # Faces of one value differ in brightness if they face different ways.
+    axes = nom.plot(field(cloud, lambda x: 0 * x[:, 2]), path=tmp_path / "u.png")
+    assert len(np.unique(axes.collections[0].get_facecolor().round(6), axis=0)) == 3
 
 
 def test_a_bare_cloud_goes_into_the_axes_given():

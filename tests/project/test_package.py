@@ -20,7 +20,7 @@ def test_a_wheel_built_from_the_sdist_runs_the_poisson_demo_elsewhere(tmp_path):
     assert list(site.glob("*.dist-info/licenses/COPYING.LESSER"))
 
     shutil.copy(ROOT / "demos" / "poisson.py", site)
-    script = "import poisson; print(poisson.main()['classic, mu = 0.1']['errors'][-1], poisson.nom.__file__)"
+    script = "import poisson; print(poisson.error, poisson.nom.__file__)"
     error, place = run_python(["-c", script], site).split()[-2:]
-    assert 0.012 < float(error) < 0.014
+    assert float(error) < 5e-4
     assert Path(place).is_relative_to(site)
