@@ -8,20 +8,21 @@ from nom_firedrake.runtime import requirements  # noqa: F401
 from nom_firedrake import models
 from nom_firedrake.checkpoints.load import load_checkpoint
 from nom_firedrake.checkpoints.save import save_checkpoint
-from nom_firedrake.forms.assemble import assemble, errornorm, norm
 from nom_firedrake.forms.breaking import BondBreaker
 from nom_firedrake.forms.dirichlet import DirichletBC
 from nom_firedrake.forms.measures import bond_sum, dB, dC, hourglass
+from nom_firedrake.frontend.assemble import assemble, errornorm, norm
 from nom_firedrake.frontend.bond_function import BondFunction
 from nom_firedrake.frontend.cloud import PointCloud
+from nom_firedrake.frontend.cofunction import Cofunction
 from nom_firedrake.frontend.diagnostics import SupportRadius, bond_count, damage, hourglass_energy
-from nom_firedrake.frontend.function import Dt, Function
+from nom_firedrake.frontend.function import Dt, Function, project
 from nom_firedrake.frontend.intensity import stress_intensity
 from nom_firedrake.plots.plots import plot, plot_deformed, plot_support
 from nom_firedrake.solvers.eigen import LinearEigenproblem, LinearEigensolver
 from nom_firedrake.solvers.problems import LinearVariationalProblem, NonlinearVariationalProblem
 from nom_firedrake.solvers.stepping import TimeStepper
-from nom_firedrake.solvers.variational import LinearVariationalSolver, NonlinearVariationalSolver, solve
+from nom_firedrake.solvers.variational import LinearSolver, LinearVariationalSolver, NonlinearVariationalSolver, solve
 from nom_firedrake.spaces.constructors import FunctionSpace, TensorFunctionSpace, VectorFunctionSpace
 from nom_firedrake.spaces.space import MixedFunctionSpace
 from nom_firedrake.writers.exodus_series import ExodusFile
@@ -31,6 +32,7 @@ from nom_firedrake.writers.write import write
 __all__ = [
     "BondBreaker",
     "BondFunction",
+    "Cofunction",
     "DirichletBC",
     "Dt",
     "ExodusFile",
@@ -38,6 +40,7 @@ __all__ = [
     "FunctionSpace",
     "LinearEigenproblem",
     "LinearEigensolver",
+    "LinearSolver",
     "LinearVariationalProblem",
     "LinearVariationalSolver",
     "MixedFunctionSpace",
@@ -64,6 +67,7 @@ __all__ = [
     "plot",
     "plot_deformed",
     "plot_support",
+    "project",
     "save_checkpoint",
     "solve",
     "stress_intensity",

@@ -24,7 +24,7 @@ from nom_firedrake.runtime.files import PathLike
 from nom_firedrake.runtime.parallel import Array, Comm, Route, anywhere, refuse, together
 from nom_firedrake.runtime.progress import stage
 from nom_firedrake.spaces.constructors import FunctionSpace
-from nom_firedrake.spaces.space import MixedFunctionSpace
+from nom_firedrake.spaces.space import MixedFunctionSpace, Space
 
 Attributes = dict[str, float | str]
 
@@ -62,10 +62,10 @@ def load_checkpoint(
         placement = _Placement(file, geometry)
         if manifest.get("cut"):  # which would otherwise agree only to rounding
             geometry.local_volumes = geometry.layout.gather(placement.owned("cut_volumes", ()))
-        spaces = []
+        spaces: dict[int | None, Space] = {None: FunctionSpace(cloud, "R", 0)}
         for k, entry in enumerate(manifest["supports"]):
             radii = placement.owned(f"radii/{k}", ()) if entry["radius"] else None
-            spaces.append(FunctionSpace(cloud, entry["order"], radii, entry["neighbours"], weights[k], entry["scheme"]))
+            spaces[k] = FunctionSpace(cloud, entry["order"], radii, entry["neighbours"], weights[k], entry["scheme"])
         geometry.breaks.add(placement.breaks())
         functions: dict[str, Function | BondFunction] = {}
         for k, entry in enumerate(manifest["functions"]):
@@ -74,7 +74,7 @@ def load_checkpoint(
             for view, field in zip(u.subfunctions, entry["fields"], strict=True):
                 view.rename(field["name"])
             u.rename(entry["name"])
-            u.array[:] = placement.owned(f"functions/{k}", u.array.shape[1:])
+            u.store(placement.owned(f"functions/{k}", u.array.shape[1:]))
             functions[entry["name"]] = u
         for entry in manifest.get("bond_functions", []):
             f = BondFunction(spaces[entry["support"]].with_shape(tuple(entry["shape"])), entry["name"])
@@ -106,7 +106,7 @@ def restore_into(path: PathLike, items: Sequence[Function | BondFunction]) -> At
                 "Restart on a new cloud, or use load_checkpoint."
             )
     for u, array in zip(functions, values, strict=True):
-        u.array[:] = array
+        u.store(array)
     for f, array in zip(on_bonds, bond_values, strict=True):
         f.values = array
     geometry.breaks.add(pairs[~np.isin(saved, present)])
@@ -211,4 +211,7 @@ def _place_of(file: Reader, name: str, u: Function) -> int:
         raise ValueError(
             f"{name!r} has fields of shapes {saved} in {file.path}, and {shapes} here. Use the same space."
         )
+    fields = entries[names.index(name)]["fields"]
+    if any(V.is_real and field["support"] is not None for V, field in zip(u.function_space(), fields, strict=True)):
+        raise ValueError(f'{name!r} has a value at each point in {file.path}, and is in "R" here. Use the same space.')
     return names.index(name)

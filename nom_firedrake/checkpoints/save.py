@@ -36,12 +36,16 @@ def save_checkpoint(
     with stage("NOMSaveCheckpoint", f"Writing {path}"):
         manifest, arrays = _cloud(cloud.geometry)
         spaces = [u.function_space() for u in functions] + [f.function_space() for f in on_bonds]
-        supports = list(dict.fromkeys(V.operators for W in spaces for V in W))
+        supports = list(dict.fromkeys(V.operators for W in spaces for V in W if not V.is_real))
         manifest |= {"attributes": plain, "supports": [describe_support(s) for s in supports], "functions": []}
         arrays |= {f"radii/{k}": s.request[0] for k, s in enumerate(supports) if s.request[0] is not None}
         for k, u in enumerate(functions):
             fields = [
-                {"name": str(field.name()), "support": supports.index(V.operators), "shape": list(V.value_shape)}
+                {
+                    "name": str(field.name()),
+                    "support": None if V.is_real else supports.index(V.operators),
+                    "shape": list(V.value_shape),
+                }
                 for field, V in zip(u.subfunctions, u.function_space(), strict=True)
             ]
             manifest["functions"].append(

@@ -25,7 +25,7 @@ class Constraints:
         for bc in self.bcs:
             if not isinstance(bc, DirichletBC):
                 raise ValueError(f"Boundary conditions on a cloud are nom.DirichletBC, not {type(bc).__module__}'s.")
-        unknowns = [bc.nodes[:, None] * V.width + np.arange(V.width)[bc.columns_in(V)] for bc in self.bcs]
+        unknowns = [V.unknowns.places(bc.nodes, bc.columns_in(V)) for bc in self.bcs]
         self.space, self.is_active = V, bool(self.bcs)
         self.fixed = np.unique(np.concatenate([np.empty(0, int), *map(np.ravel, unknowns)])).astype(PETSc.IntType)
         self._places = [np.searchsorted(self.fixed, some) for some in unknowns]
@@ -38,7 +38,7 @@ class Constraints:
         return constraints
 
     def impose(self, values: Array) -> None:
-        """Write the current boundary values into ``(owned points, components)``. Collective."""
+        """Write the current boundary values into packed unknowns. Collective."""
         if self.bcs:
             values.put(self.fixed, self.values())
 

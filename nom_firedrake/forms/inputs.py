@@ -3,6 +3,7 @@
 from nom_firedrake.forms.bond_field import BondField
 from nom_firedrake.forms.sources import Source, Total
 from nom_firedrake.forms.terminals import Terminals
+from nom_firedrake.geometry.sizes import sizes
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.spaces.field import Field
 
@@ -22,6 +23,10 @@ class Inputs:
     def get(self, source: Source, far: bool) -> Array:
         """A source's rows for the owned points. With `far` those of the ghosts follow, and bonds are reversed."""
         geometry, function = self._geometry, source.function
+        if source.kind == "size":
+            values = sizes(geometry, source.size)
+            values = geometry.layout.gather(values) if far else values
+            return values if source.sites is None else values[source.sites.points]
         if source.sites is not None:
             return source.sites.x if source.kind == "x" else geometry.volumes[source.sites.points]
         if source.kind in ("x", "volume"):

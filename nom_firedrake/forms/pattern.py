@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from nom_firedrake.forms import _pattern
+from nom_firedrake.forms.cloud_matrix import CloudMatrix
 from nom_firedrake.geometry.layout import Layout
 from nom_firedrake.operators.graph import Graph
 from nom_firedrake.runtime.limits import check_fits
@@ -77,7 +78,7 @@ class Pattern:
         other = self._expand(self.owned, first + self.split, self.owned.indptr[1:], self.numbers, height, width)
         csr = [(*part, np.zeros(len(part[1]))) for part in (own, other)]
         sizes = [(layout.owned * block, layout.total * block) for block in (height, width)]
-        matrix = PETSc.Mat().createAIJWithArrays(
+        matrix = CloudMatrix().createAIJWithArrays(
             sizes, csr if layout.comm.size > 1 else csr[0], (height, width), layout.comm
         )
         matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)

@@ -8,6 +8,7 @@ import firedrake
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
+from petsc4py import PETSc
 from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr
 from ufl.domain import extract_domains
@@ -21,6 +22,7 @@ from nom_firedrake.forms.terminals import Terminals
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.spaces.cloud import Cloud
+from nom_firedrake.spaces.constructors import FunctionSpace
 from nom_firedrake.spaces.field import Field
 from nom_firedrake.spaces.space import Space
 
@@ -57,7 +59,7 @@ class Interpolator:
     def __init__(self, V: Space, source: Value, points: Array | None = None) -> None:
         self._rows: slice | Array = slice(None) if points is None else points
         self._foreign: dict[Expr, Field] = {}  # parts that live elsewhere, and their stand-ins on this cloud
-        self._source, self._evaluator = _as_expression(source, V.value_shape), None
+        self._source, self._evaluator = as_expression(source, V.value_shape), None
         if isinstance(self._source, np.ndarray | firedrake.Constant):
             return
         cloud = V.mesh()
@@ -65,7 +67,7 @@ class Interpolator:
         on_mesh = len(domains) == 1 and not isinstance(domains[0], Cloud)
         for part in [self._source] if on_mesh else extract_coefficients(self._source):
             if extract_domains(part)[0] is not cloud:
-                self._foreign[part] = Field(V.subspaces[0].with_shape(part.ufl_shape))
+                self._foreign[part] = Field(point_space(V, part.ufl_shape))
         if self._foreign:
             self._source = self._foreign[self._source] if on_mesh else ufl.replace(self._source, self._foreign)
         if not isinstance(self._source, Field):
@@ -83,9 +85,19 @@ class Interpolator:
         return self._source if isinstance(self._source, np.ndarray) else self._source.values()
 
 
-def _as_expression(source: Value, shape: tuple[int, ...]) -> Expr | Array:
+def point_space(V: Space, shape: tuple[int, ...]) -> Space:
+    """A space with values of a shape at each point, and with supports of V's if it has any."""
+    return (next((field for field in V if not field.is_real), None) or FunctionSpace(V.mesh())).with_shape(shape)
+
+
+def as_expression(source: Value, shape: tuple[int, ...]) -> Expr | Array:
     """UFL of the given shape, or plain numbers. A scalar constant stands for all components."""
     if not isinstance(source, Expr):
+        if isinstance(source, PETSc.Vec):
+            raise ValueError(
+                "An assembled vector holds integrals, not values. Use b.riesz_representation() for the function that "
+                "it stands for, or b.riesz_representation('l2') for its entries as they are."
+            )
         if isinstance(source, np.ndarray) and source.dtype == object:  # as a NumPy number times a UFL vector gives
             source = source.tolist()
         if isinstance(source, tuple | list) and not all(isinstance(entry, Real) for entry in source):

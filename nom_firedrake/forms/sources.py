@@ -30,11 +30,12 @@ class Total:
 class Source:
     """An array of `width` numbers for each point, site, boundary piece or bond, that kernels read."""
 
-    kind: Literal["x", "volume", "normal", "field", "hourglass", "total", "bond"]
+    kind: Literal["x", "volume", "size", "normal", "field", "hourglass", "total", "bond"]
     width: int
     samplers: tuple[Sampler, ...] = ()
     function: Field | BondField | Total | None = None
     sites: Sites | None = None
+    size: str = ""  # which one, by its name in UFL
 
 
 class Read(NamedTuple):

@@ -18,6 +18,7 @@ from nom_firedrake.forms.pairs import Bonds, PairQuadrature, Pairs, over_pairs
 from nom_firedrake.forms.samplers import FORCES, HOURGLASS, SUM, VALUE, Sample, Sampler
 from nom_firedrake.forms.scalarise import Polynomial, Symbol
 from nom_firedrake.forms.sources import Group, Read, Source, Total
+from nom_firedrake.geometry.sizes import OF_CELLS, OF_FACETS
 from nom_firedrake.operators.basis import derivatives
 from nom_firedrake.operators.operators import Operators, Use
 from nom_firedrake.operators.sites import Sites
@@ -84,13 +85,17 @@ class Terminals:
             return {} if axes else {(): self.arithmetic.apply(f"constants[{at}]")}
         if isinstance(terminal, OnBonds):
             return {(): self._on_bonds(terminal, axes, side)}
+        is_number = isinstance(terminal, ufl.FormArgument) and flat in terminal.ufl_function_space().numbers
+        if is_number and axes:
+            return {}
+        if is_number:  # the same on both sides, so it needs no restriction
+            side = "+" if self.setting in ("bonds", "crack") else ""
         self._check_side(terminal, axes, side)
         sites = self._sites_at(side)
         if isinstance(terminal, ufl.GeometricQuantity):
             return {(): self._geometric(terminal, flat, side, sites)}
-        V = terminal.ufl_function_space()
-        operators, *_ = _field_of(V, flat)
-        operators.require_degree(len(axes))
+        if axes:
+            _field_of(terminal.ufl_function_space(), flat)[0].require_degree(len(axes))
         degree = HOURGLASS if self.setting == "hourglass" and side else len(axes)
         use = Use.POINT
         if degree != VALUE and self.setting in ("volume", "bonds", "hourglass"):
@@ -111,10 +116,10 @@ class Terminals:
         if symbol.degree == SUM:
             return Sample(self._sampler(Sampler(SUM, 0, 1, component=symbol.component, sites=sites)), 0, 0, symbol.far)
         V = self._space(symbol)
-        operators, start, stop = _field_of(V, symbol.component)
         if symbol.degree == VALUE:
             sampler = Sampler(VALUE, 0, V.width, sites=sites)
         else:
+            operators, start, stop = _field_of(V, symbol.component)
             slots = len(derivatives(self.geometry.dim, symbol.degree)) if symbol.degree > 0 else 1
             sampler = Sampler(symbol.degree, start, stop, slots, operators, Use(symbol.use), sites=sites)
         return Sample(self._sampler(sampler), symbol.component, symbol.slot, symbol.far)
@@ -208,27 +213,31 @@ class Terminals:
         return self._samplers.setdefault(key, c)
 
     def _source(self, source: Source) -> Source:
-        return self._sources.setdefault((source.kind, source.samplers, id(source.function), source.sites), source)
+        key = (source.kind, source.samplers, id(source.function), source.sites, source.size)
+        return self._sources.setdefault(key, source)
 
     def _is_far(self, side: str) -> bool:
         return side == "-" and self.setting == "bonds"
 
     def _geometric(self, terminal: Expr, component: int, side: str, sites: Sites | None) -> int:
         dim, far = self.geometry.dim, self._is_far(side)
+        kind, on_surface = type(terminal).__name__, self.setting in ("surface", "crack")
         if isinstance(terminal, ufl.SpatialCoordinate):
             source = Source("x", dim, sites=sites)
         elif isinstance(terminal, ufl.CellVolume):
             source = Source("volume", 1, sites=sites)
-        elif isinstance(terminal, ufl.FacetNormal) and self.setting in ("surface", "crack"):
+        elif isinstance(terminal, ufl.FacetNormal) and on_surface:
             source = Source("normal", dim)
-        elif isinstance(terminal, ufl.FacetNormal):
-            raise UnsupportedError("FacetNormal has a meaning only under ds and dS(crack). Use it in one of those.")
+        elif kind in OF_CELLS or (kind in OF_FACETS and on_surface):
+            source = Source("size", 1, sites=sites, size=kind)
+        elif kind in ("FacetNormal", *OF_FACETS):
+            raise UnsupportedError(f"{kind} has a meaning only under ds and dS(crack). Use it in one of those.")
         else:
             raise UnsupportedError(
-                f"{type(terminal).__name__} is not supported: a cloud has no cells. "
-                "Use nom.SupportRadius(V) for a length, or CellVolume(cloud) for a point's volume."
+                f"{kind} is not supported: forms on a cloud are not mapped from a reference cell. Use "
+                "CellDiameter(cloud) or nom.SupportRadius(V) for a length, or CellVolume(cloud) for a point's volume."
             )
-        name = f"{source.kind} {component} {far} {self._all_sites.index(source.sites)}"
+        name = f"{source.size or source.kind} {component} {far} {self._all_sites.index(source.sites)}"
         node = self.arithmetic.input(name, Read(self._source(source), component, far))
         return self.arithmetic.apply("-{}", node) if source.kind == "normal" and side == "-" else node
 

@@ -1,4 +1,4 @@
-"""A function's values under the names that Firedrake's `dat` has."""
+"""The values of a function or an assembled vector, under the names that Firedrake's `dat` has."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -16,7 +16,7 @@ class Dat(NotFiredrakes):
     """The values of a function. For a mixed one, indexing and `data` give its fields."""
 
     def __init__(self, function: Field, fields: Sequence[Field]) -> None:
-        self._function, self._fields = function, fields
+        self.function, self._fields = function, fields
 
     def __len__(self) -> int:
         return len(self._fields)
@@ -27,16 +27,34 @@ class Dat(NotFiredrakes):
     @property
     def data(self) -> Array | tuple[Array, ...]:
         """The writable values, or a tuple of each field's."""
-        arrays = tuple(field.values for field in self._fields)
-        return arrays if self._function.function_space().is_mixed else arrays[0]
-
-    data_wo = data
+        arrays = tuple(f.first_row if f.function_space().is_real else f.values for f in self._fields)
+        return arrays if self.function.function_space().is_mixed else arrays[0]
 
     @property
     def data_ro(self) -> Array | tuple[Array, ...]:
         """The same, read only."""
         data = self.data
         return tuple(map(read_only, data)) if isinstance(data, tuple) else read_only(data)
+
+    # A function keeps no values for other ranks' points.
+    data_wo = data_with_halos = data_wo_with_halos = data
+    data_ro_with_halos = data_ro
+
+    @property
+    def norm(self) -> float:
+        """The Euclidean norm of all the values. Collective."""
+        with self.vec_ro as vector:
+            return vector.norm()
+
+    def zero(self) -> None:
+        """Set every value to zero."""
+        self.function.store(np.zeros(1))
+
+    def copy(self, other: "Dat") -> None:
+        """Write these values into another function's."""
+        if other.function.function_space().sizes[1] != self.function.function_space().sizes[1]:
+            raise ValueError("These functions have different numbers of values. Use interpolate.")
+        other.function.store(self.function.array)
 
     @property
     def vec(self) -> AbstractContextManager[PETSc.Vec]:
@@ -47,7 +65,6 @@ class Dat(NotFiredrakes):
 
     @contextmanager
     def _vec(self) -> Iterator[PETSc.Vec]:
-        array = self._function.array
-        packed = np.ascontiguousarray(array)
-        yield vector_over(self._function.function_space(), packed)
-        array[:] = packed
+        packed = np.ascontiguousarray(self.function.unknowns())
+        yield vector_over(self.function.function_space(), packed)
+        self.function.set_unknowns(packed)

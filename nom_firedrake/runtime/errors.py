@@ -1,6 +1,6 @@
 """The errors that more than one layer raises."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 
 class UnsupportedError(ValueError, NotImplementedError):
@@ -10,11 +10,16 @@ class UnsupportedError(ValueError, NotImplementedError):
 class NotFiredrakes:
     """Explains the attribute that Firedrake misses when one of its own functions is given an object of this package."""
 
+    #: What to write in place of some of Firedrake's attributes.
+    _instead: ClassVar[dict[str, str]] = {}
+
     if not TYPE_CHECKING:  # or mypy would accept every misspelt attribute
 
         def __getattr__(self, name: str) -> None:
-            raise AttributeError(
-                f"nom_firedrake's {type(self).__name__} has no attribute {name!r}. On a cloud, call nom.FunctionSpace, "
-                "nom.Function, nom.DirichletBC, nom.assemble, nom.solve and so on, not Firedrake's own; "
-                "for the rest of Firedrake, convert a function with u.to_firedrake()."
+            cure = self._instead.get(name) or (
+                "On a cloud, call nom.FunctionSpace, nom.Function, nom.Cofunction, nom.DirichletBC, nom.assemble, "
+                "nom.solve, nom.project, nom.norm, nom.errornorm, nom.LinearVariationalProblem, "
+                "nom.NonlinearVariationalProblem, nom.LinearEigenproblem and their solvers, nom.VTKFile, nom.plot and "
+                "u.at(point), not Firedrake's own. For the rest of Firedrake, convert a function with u.to_firedrake()."
             )
+            raise AttributeError(f"nom_firedrake's {type(self).__name__} has no attribute {name!r}. {cure}")

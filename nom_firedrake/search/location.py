@@ -23,6 +23,7 @@ class Located:
         nodes, shares, offsets: for each arrival, local points, their weights, and the query's place seen from each.
         linear: which arrivals have weights that reproduce linear fields.
         best: for each of this rank's own queries, the reply to use, or -1 outside the body.
+        sent: the number of replies.
     """
 
     nodes: Array
@@ -31,11 +32,18 @@ class Located:
     linear: Array
     route: Route
     best: Array
+    sent: int
 
     @property
     def inside(self) -> Array:
         """Which of this rank's own queries lie in the body."""
         return self.best >= 0
+
+    def deliver(self, values: Array) -> Array:
+        """Turn a row for each own query into a row for each arrival, zero at those that are not used."""
+        rows = np.zeros((self.sent, values.shape[1]))
+        rows[self.best[self.inside]] = values[self.inside]
+        return self.route.send(rows)
 
     def answer(self, values: Array) -> Array:
         """Turn a row for each arrival into a row for each own query, NaN outside the body."""
@@ -73,7 +81,7 @@ def locate(geometry: Geometry, queries: Array, tolerance: float) -> Located:
     shares = np.where(linear[:, None], shares, seen / seen.sum(axis=1, keepdims=True))
     best = _least(query, route.reply(miss), len(queries))
     best[~np.append(route.reply(finder.contains(geometry, nodes, offsets, miss)), False)[best]] = -1
-    return Located(nodes, shares, offsets, linear, route, best)
+    return Located(nodes, shares, offsets, linear, route, best, len(query))
 
 
 def _least(group: Array, values: Array, groups: int) -> Array:

@@ -1,8 +1,5 @@
 """The choice of a linear solver, where the user has made none."""
 
-from collections.abc import Callable
-
-import numpy as np
 from petsc4py import PETSc
 
 from nom_firedrake.forms.analysis import FormAnalysis
@@ -26,20 +23,19 @@ def use_factorisation(options: Options, singular: bool, prefix: str = "") -> Non
 
 
 def choose_linear_solver(
-    options: Options, analysis: FormAnalysis, singular: bool, matrix_free: bool, exact: bool
+    options: Options, V: Space, analysis: FormAnalysis | None, singular: bool, matrix_free: bool, exact: bool
 ) -> bool:
     """Fill in the linear solver, and say whether that is multigrid of our choosing.
 
     `exact` says whether the preconditioner is made from the present operator, so that its factors solve the problem.
     """
-    V = analysis.spaces[0]
     chosen = False
     if matrix_free:
         options.defaults(pc_type="jacobi")
     elif "pc_type" not in options and options.get("ksp_type", "preonly") == "preonly":
         # Algebraic multigrid is for second-order operators on one field.
-        suits = not V.is_mixed and all(s[0].sampler.degree < 2 for group in analysis.groups for s in group.terms)
-        chosen = suits and V.dim() > _SMALL[V.geometry.dim] and "ksp_type" not in options
+        suits = analysis is not None and all(s[0].sampler.degree < 2 for group in analysis.groups for s in group.terms)
+        chosen = suits and not V.is_mixed and V.dim() > _SMALL[V.geometry.dim] and "ksp_type" not in options
         options.defaults(pc_type="gamg" if chosen else "lu")
     if options.get("pc_type") in FACTORS:
         options.defaults(ksp_type="preonly" if exact else "gmres")
@@ -56,9 +52,9 @@ def wants_cells(options: Options, V: Space) -> bool:
     return options.get("pc_type") == "gamg" and options.get("ksp_type") != "preonly" and V.dim() > _WORTH_CELLS
 
 
-def tune_multigrid(options: Options, analysis: FormAnalysis, on_cells: bool) -> None:
+def tune_multigrid(options: Options, analysis: FormAnalysis | None, on_cells: bool) -> None:
     """Fill in GAMG's options, for the form's own matrix or for that on the cells."""
-    if options.get("pc_type") != "gamg":
+    if options.get("pc_type") != "gamg" or analysis is None:
         return
     options.defaults(pc_gamg_low_memory_threshold_filter=True)
     pairs = {
@@ -73,25 +69,3 @@ def tune_multigrid(options: Options, analysis: FormAnalysis, on_cells: bool) -> 
     elif analysis.cloud.geometry.dim < 3:
         # Rows already reach the neighbours' neighbours, so GAMG need not square the graph.
         options.defaults(pc_gamg_aggressive_coarsening=0)
-
-
-def split_fields(
-    pc: PETSc.PC, options: Options, V: Space, nullspaces: Callable[[list[int]], list[PETSc.NullSpace | None]]
-) -> None:
-    """Tell a fieldsplit preconditioner the fields, or the groups that ``pc_fieldsplit_0_fields`` and so on name.
-
-    `nullspaces` takes a split's columns and gives the null space and the near null space that lie within them.
-    """
-    if pc.getType() != "fieldsplit" or not V.is_mixed:
-        return
-    groups = [given for k in range(len(V)) if (given := options.get(f"pc_fieldsplit_{k}_fields"))]
-    layout = V.geometry.layout
-    for number, group in enumerate(groups or map(str, range(len(V)))):
-        fields = [V.fields()[int(field)] for field in group.split(",")]
-        columns = sorted(column for _, start, stop in fields for column in range(start, stop))
-        first = np.arange(layout.start, layout.start + layout.owned, dtype=PETSc.IntType) * V.width
-        rows = PETSc.IS().createGeneral((first[:, None] + np.array(columns, PETSc.IntType)).ravel(), V.comm)
-        rows.setBlockSize(len(columns))
-        for name, nullspace in zip(("nullspace", "nearnullspace"), nullspaces(columns), strict=True):
-            rows.compose(name, nullspace)
-        pc.setFieldSplitIS((str(number), rows))

@@ -30,7 +30,7 @@ def require_finite(V: Space, values: Array, what: str) -> None:
     """Raise on every rank, naming a point, unless all values are finite."""
     if np.isfinite(V.comm.allreduce(float(np.vdot(values, values)))):
         return
-    bad = np.sum(~(np.abs(values) < 1e150).reshape(-1, V.width), axis=1) > 0
+    bad = np.sum(~(np.abs(V.unknowns.unpack(values)) < 1e150), axis=1) > 0
     try:
         V.geometry.refuse(bad, f"{what} is NaN or infinite at {{point}}.")
     except ValueError as error:
@@ -59,9 +59,12 @@ def has_rigid_null_mode(jacobian: Jacobian, constraints: Constraints, declared: 
     if not candidates:
         return False
     scramble, images = modes.noise(V, 3), []
+    # The row of a single number has units of its own, and may be all that holds the body.
+    sizes = _row_sizes(jacobian) if V.numbers else np.ones(1)
+    sizes[sizes == 0] = 1
     for mode in candidates:
-        typical = jacobian.times(mode * scramble)
-        images.append(jacobian.times(mode).ravel() / (np.sqrt(modes.inner(V.comm, typical, typical)) or 1))
+        typical = jacobian.times(mode * scramble) / sizes
+        images.append((jacobian.times(mode) / sizes).ravel() / (np.sqrt(modes.inner(V.comm, typical, typical)) or 1))
     triangles = np.concatenate(V.comm.allgather(np.linalg.qr(np.column_stack(images), mode="r")))
     return bool(np.linalg.svd(triangles, compute_uv=False)[-1] < 2e-14)
 
@@ -82,7 +85,7 @@ def is_negative(jacobian: Jacobian) -> bool:
 def factors_fail(jacobian: Jacobian, pc: PETSc.PC) -> bool:
     """Whether a factorisation cannot solve a generic system: rounding can hide a zero pivot from it."""
     V = jacobian.space
-    rows = sum(np.abs(jacobian.times(modes.noise(V, seed))) for seed in (4, 5, 6))
+    rows = _row_sizes(jacobian)
     wanted, found = rows * (1 + modes.noise(V, 7) / 2), np.zeros_like(rows)
     b, x = vector_over(V, wanted), vector_over(V, found)
     pc.apply(b, x)
@@ -91,6 +94,10 @@ def factors_fail(jacobian: Jacobian, pc: PETSc.PC) -> bool:
     with np.errstate(all="ignore"):
         miss = np.nan_to_num(np.abs(jacobian.times(found) - wanted) / rows, nan=np.inf)
     return bool(combine(V.comm, miss.max(initial=0), MPI.MAX) > 0.1)
+
+
+def _row_sizes(jacobian: Jacobian) -> Array:
+    return np.sum([np.abs(jacobian.times(modes.noise(jacobian.space, seed))) for seed in (4, 5, 6)], axis=0)
 
 
 def newton_failure(snes: PETSc.SNES) -> str:

@@ -7,14 +7,16 @@ from slepc4py import SLEPc
 
 from nom_firedrake.forms.constraints import Conditions, Constraints
 from nom_firedrake.frontend.function import Function
-from nom_firedrake.runtime.errors import UnsupportedError
+from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
 from nom_firedrake.solvers.defaults import FACTORS, use_factorisation
 from nom_firedrake.solvers.options import Options, Parameters
 from nom_firedrake.solvers.problems import check_form
+from nom_firedrake.solvers.python_solvers import settle_python_solvers
 from nom_firedrake.solvers.refusals import refuse_unsafe
 from nom_firedrake.solvers.spectra.pairs import Kind, Pairs, Which, converged
 from nom_firedrake.solvers.spectra.pencil import Pencil
 from nom_firedrake.solvers.spectra.search import Search
+from nom_firedrake.solvers.spelling import warn_of_misspelt
 from nom_firedrake.solvers.supervisor import Supervisor
 from nom_firedrake.spaces.space import require_space
 
@@ -23,13 +25,27 @@ _KRYLOV = ("krylovschur", "arnoldi", "lanczos", "subspace", "power")
 _UNRANKED = (Which.ALL, Which.LARGEST_IMAGINARY, Which.SMALLEST_IMAGINARY, Which.TARGET_IMAGINARY, Which.USER)
 
 
-class LinearEigenproblem:
+class LinearEigenproblem(NotFiredrakes):
     """Find u and lambda such that ``A(u, v) = lambda M(u, v)`` for all v. M is by default the mass form.
 
     Fixed unknowns are left out of the matrices, so the conditions bring no eigenvalues; their values do not matter.
+
+    Args:
+        A, M: forms with a test and a trial function.
+        bcs: none, one or several `DirichletBC`.
+        bc_shift, restrict: Firedrake's, which change nothing on a cloud.
+
+    >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(IntervalMesh(200, pi)))
+    >>> u, v = TrialFunction(V), TestFunction(V)
+    >>> string = nom.LinearEigenproblem(u.dx(0) * v.dx(0) * dx + nom.hourglass(u, v, 2), bcs=nom.DirichletBC(V, 0, 1))
+    >>> solver = nom.LinearEigensolver(string, n_evals=1)
+    >>> solver.solve(), round(solver.eigenvalue(0), 3)  # sin(x / 2)
+    (1, 0.25)
     """
 
-    def __init__(self, A: ufl.Form, M: ufl.Form | None = None, bcs: Conditions = None) -> None:
+    def __init__(
+        self, A: ufl.Form, M: ufl.Form | None = None, bcs: Conditions = None, bc_shift: float = 0, restrict: bool = True
+    ) -> None:
         if not isinstance(A, ufl.Form) or len(A.arguments()) != 2:
             raise ValueError("A must be a form with a test and a trial function.")
         v, u = A.arguments()
@@ -38,7 +54,7 @@ class LinearEigenproblem:
         check_form(self.A, V, 2, "A")
         check_form(self.M, V, 2, "M")
         self.constraints = Constraints(V, bcs)
-        self.bcs = self.constraints.bcs
+        self.bcs, self.output_space = self.constraints.bcs, V
 
 
 class LinearEigensolver:
@@ -61,6 +77,8 @@ class LinearEigensolver:
         ncv: int | None = None,
         mpd: int | None = None,
     ) -> None:
+        if not isinstance(problem, LinearEigenproblem):
+            raise ValueError("nom.LinearEigensolver needs a nom.LinearEigenproblem.")
         V, options = problem.constraints.space, Options(solver_parameters, options_prefix)
         self._problem, self._options, self._supervisor = problem, options, Supervisor(V.comm, options)
         unknowns = V.dim() - V.comm.allreduce(len(problem.constraints.fixed))
@@ -69,6 +87,7 @@ class LinearEigensolver:
             raise ValueError(f"n_evals must be from 1 to the {unknowns} free unknowns, not {self.n_evals}.")
         self._ncv, self._mpd = int(options.number("eps_ncv", ncv or 0)), int(options.number("eps_mpd", mpd or 0))
         refuse_unsafe(options, ("eps_", "st_"))
+        settle_python_solvers(options)
         if options.get("eps_type") == "ciss" and "rg_type" not in options:
             raise UnsupportedError("eps_type ciss needs a region. Give rg_type, or use eps_interval without it.")
         self._is_steered = any(key.startswith(_STEERING) for key in options)
@@ -108,6 +127,7 @@ class LinearEigensolver:
                 supervisor.signals.deliver()
                 pairs = self._find(pencil)
             self._pairs, self._free = pairs, pencil.free
+        warn_of_misspelt(self._options, es.comm.rank)
         return len(pairs.values)
 
     def eigenvalue(self, i: int) -> float | complex:
@@ -119,8 +139,10 @@ class LinearEigensolver:
         """The real and imaginary parts of eigenfunction i, as in Firedrake."""
         vector, V = self._pairs.vectors[self._checked(i)], self._problem.constraints.space
         real, imaginary = Function(V, f"mode {i}"), Function(V, f"mode {i} imaginary")
-        real.array.put(self._free, vector.real)
-        imaginary.array.put(self._free, vector.imag)
+        for function, part in ((real, vector.real), (imaginary, vector.imag)):
+            values = np.zeros(V.sizes[0])
+            values[self._free] = part
+            function.set_unknowns(values)
         return real, imaginary
 
     def _checked(self, i: int) -> int:

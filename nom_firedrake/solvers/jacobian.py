@@ -1,5 +1,7 @@
 """A bilinear form with its constraints as a PETSc operator, assembled or matrix-free."""
 
+from typing import Any
+
 import numpy as np
 import ufl
 from mpi4py import MPI
@@ -13,6 +15,7 @@ from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, anywhere, combine
 from nom_firedrake.solvers.changes import ChangeDetector
 from nom_firedrake.solvers.loose import LoosePoints
+from nom_firedrake.solvers.stored import StoredMatrix
 from nom_firedrake.solvers.supervisor import Supervisor, poison
 from nom_firedrake.spaces.field import vector_over
 
@@ -21,12 +24,13 @@ class Jacobian:
     """Reassembles only when the matrix is no longer the form's, so that PETSc keeps its preconditioner.
 
     Attributes:
+        analysis: the form's; or None for an assembled matrix that arithmetic made.
         scale: the diagonal entry of the fixed rows, of the others' size and sign so that units do not matter.
     """
 
     def __init__(
         self,
-        form: ufl.Form,
+        form: ufl.Form | PETSc.Mat,
         constraints: Constraints,
         mat_type: str,
         supervisor: Supervisor,
@@ -35,22 +39,27 @@ class Jacobian:
         on_cells: bool = False,
     ) -> None:
         self._loose = loose
-        self._assembler, self._constraints = assembler(form, warn), constraints
-        self.space, self.analysis, self.scale = constraints.space, self._assembler.analysis, 1.0
+        stored = StoredMatrix(form) if isinstance(form, PETSc.Mat) else None
+        self._assembler: Any = stored or assembler(form, warn)
+        self._constraints = constraints
+        self.space, self.scale = constraints.space, 1.0
+        self.analysis: Any = self._assembler.analysis
         if on_cells:
             self._assembler = CellAssembler(self.analysis)
-        if self.analysis.spaces != [self.space] * 2:
+        if stored is None and self.analysis.spaces != [self.space] * 2:
             raise ValueError("The bilinear form's test and trial functions must both be in the space of the solution.")
         if mat_type not in ("aij", "baij", "nest", "matfree"):
             raise UnsupportedError(f"mat_type {mat_type!r} is not supported. Use aij or matfree.")
-        self._inputs, self._state = ChangeDetector(self.analysis.terminals), -1
+        if stored is not None and mat_type == "matfree":
+            raise ValueError("This matrix is assembled already. Leave out mat_type matfree, or give its form.")
+        self._inputs, self._state = stored or ChangeDetector(self.analysis.terminals), -1
         self._action = Action(form, constraints) if mat_type == "matfree" else None
         if self._action is None:
             self.matrix = self._assembler.empty()
         else:
             V = self.space
             self.matrix = PETSc.Mat().createPython((V.sizes, V.sizes), _Shell(self._action, supervisor), V.comm)
-            self.matrix.setBlockSize(V.width)
+            self.matrix.setBlockSize(V.unknowns.block)
             self.matrix.setUp()
 
     @property
@@ -84,7 +93,7 @@ class Jacobian:
         self._state = -1
 
     def times(self, mode: Array) -> Array:
-        """The operator times ``(owned points, components)``. Collective."""
+        """The operator times packed unknowns. Collective."""
         if self._action is not None:
             return self._action(mode.ravel()).reshape(mode.shape)
         result = np.empty_like(mode)
@@ -131,11 +140,14 @@ class Action:
 
     def __call__(self, x: Array) -> Array:
         """The product with the flat values of the owned points."""
-        self._x.array[:] = x.reshape(self._x.array.shape)
-        self._constraints.zero(self._x.array)
-        y = self._action().reshape(-1)
+        y = self.unconstrained(self._constraints.zero(x.copy())).reshape(-1)
         y[self._constraints.fixed] = x[self._constraints.fixed]
         return y
+
+    def unconstrained(self, x: Array) -> Array:
+        """The product of the whole form with packed unknowns."""
+        self._x.set_unknowns(x)
+        return self._action()
 
     def diagonal(self) -> Array:
         """The flat diagonal."""

@@ -3,19 +3,17 @@
 import warnings
 from typing import NamedTuple
 
-import numpy as np
 import ufl
 from firedrake import ConvergenceError
 from petsc4py import PETSc
 
 from nom_firedrake.forms.constraints import Constraints
 from nom_firedrake.forms.on_cells import suits_cells
-from nom_firedrake.runtime.parallel import Array, anywhere
+from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.solvers import diagnosis, modes
 from nom_firedrake.solvers.defaults import (
     FACTORS,
     choose_linear_solver,
-    split_fields,
     tune_multigrid,
     use_factorisation,
     wants_cells,
@@ -23,7 +21,9 @@ from nom_firedrake.solvers.defaults import (
 from nom_firedrake.solvers.jacobian import Jacobian
 from nom_firedrake.solvers.loose import LoosePoints
 from nom_firedrake.solvers.options import Options
+from nom_firedrake.solvers.python_solvers import settle_python_solvers
 from nom_firedrake.solvers.refusals import refuse_unsafe, require_matrix
+from nom_firedrake.solvers.splits import Splits
 from nom_firedrake.solvers.supervisor import Supervisor
 
 
@@ -47,8 +47,8 @@ class LinearSystem:
 
     def __init__(
         self,
-        J: ufl.Form,
-        Jp: ufl.Form | None,
+        J: ufl.Form | PETSc.Mat,
+        Jp: ufl.Form | PETSc.Mat | None,
         constraints: Constraints,
         supervisor: Supervisor,
         nullspaces: NullSpaces | None = None,
@@ -58,8 +58,9 @@ class LinearSystem:
     ) -> None:
         V, options, nullspaces = constraints.space, supervisor.options, nullspaces or NullSpaces()
         self._constraints, self._supervisor, self._options, self._comm = constraints, supervisor, options, V.comm
+        settle_python_solvers(options)
         mat_type = options.get("mat_type", "aij")
-        pmat_type = options.get("pmat_type", mat_type)
+        pmat_type = options.get("pmat_type", "aij" if isinstance(Jp, PETSc.Mat) else mat_type)
         self.A = self.P = Jacobian(J, constraints, mat_type, supervisor, warn, loose)
         if Jp is not None or pmat_type != mat_type:
             self.P = Jacobian(J if Jp is None else Jp, constraints, pmat_type, supervisor, False, loose)
@@ -77,10 +78,10 @@ class LinearSystem:
             options.defaults(snes_stol=0)  # a short step means that the solution is near only if it is Newton's
         self._lags = _settle_lags(options)
         self._may_fall_back = choose_linear_solver(
-            options, self.P.analysis, bool(self._null), self.P.matrix_free, Jp is None and not self._lags
+            options, V, self.P.analysis, bool(self._null), self.P.matrix_free, Jp is None and not self._lags
         )
         free = may_use_cells and self.P is self.A and not ("pmat_type" in options or self.A.matrix_free or self._null)
-        self._on_cells = free and wants_cells(options, V) and suits_cells(self.A.analysis)
+        self._on_cells = free and isinstance(J, ufl.Form) and wants_cells(options, V) and suits_cells(self.A.analysis)
         if self._on_cells:
             self.P = Jacobian(J, constraints, "aij", supervisor, False, on_cells=True)
         tune_multigrid(options, self.A.analysis, self._on_cells)
@@ -92,12 +93,8 @@ class LinearSystem:
         near = []
         if ksp.getPC().getType() not in (*FACTORS, "none", "jacobi"):
             near = modes.given_modes(V, self._near_null) or modes.rigid_modes(V)
-
-        def within(columns: list[int]) -> list[PETSc.NullSpace | None]:
-            inside = [m for m in self._null if not anywhere(V.comm, np.delete(m, columns, axis=1).any())]
-            return [modes.petsc_nullspace(V.comm, [m[:, columns] for m in some]) for some in (inside, near)]
-
-        split_fields(ksp.getPC(), self._options, V, within)
+        self._splits = Splits(V, self._options, self._null, near)
+        self._splits.start(ksp.getPC())
         if near:
             nullspace = modes.petsc_nullspace(V.comm, near)
             for operator in (self.P, self.A) if self._on_cells else (self.P,):
@@ -126,6 +123,7 @@ class LinearSystem:
         cheapest = self.P if self._on_cells else self.A
         if check and self._unchecked and diagnosis.has_rigid_null_mode(cheapest, self._constraints, self._null):
             raise ConvergenceError(diagnosis.SINGULAR)
+        self._splits.finish(ksp, J, self.P.matrix)
 
     def forget(self, ksp: PETSc.KSP) -> None:
         """After a failure, trust neither the operators nor what PETSc has made of them."""

@@ -34,18 +34,19 @@ class LoosePoints:
     def springs(self, diagonal: Array) -> Array:
         """What to add to a Jacobian with this flat diagonal. Collective."""
         V = self._space
-        diagonal = self._constraints.zero(np.nan_to_num(diagonal, posinf=0, neginf=0).reshape(-1, V.width))
+        diagonal = V.unknowns.unpack(self._constraints.zero(np.nan_to_num(diagonal, posinf=0, neginf=0)))
         damaged = np.zeros(diagonal.shape, bool)
         damaged[V.geometry.breaks.pairs()[:, 0] - V.geometry.layout.start] = True
+        damaged[:, V.numbers] = False
         extremes = combine(V.comm, [diagonal.max(axis=0, initial=0), -diagonal.min(axis=0, initial=0)], MPI.MAX)
         stiffness = np.ones(V.width)
         for _, start, stop in V.fields():  # each field has units of its own
             highest, lowest = extremes[:, start:stop].max(axis=1)
             stiffness[start:stop] = highest if highest >= lowest else -lowest
         stiffness = stiffness if stiffness.any() else np.ones(V.width)
-        idle = self._constraints.zero(damaged & (diagonal == 0) & (stiffness != 0))
-        self.idle = np.flatnonzero(idle)
-        return self._constraints.zero(np.where(idle, 1, _SPRING * damaged) * stiffness).ravel()
+        idle = damaged & (diagonal == 0) & (stiffness != 0)
+        self.idle = np.flatnonzero(self._constraints.zero(V.unknowns.pack(idle.copy())))
+        return self._constraints.zero(V.unknowns.pack(np.where(idle, 1, _SPRING * damaged) * stiffness)).ravel()
 
     def warn_of_loads(self, dropped: Array, scale: float) -> None:
         """Say so if the residual of the idle unknowns, which was left out, is more than rounding. Collective."""

@@ -1,7 +1,8 @@
-"""Null spaces and rigid-body modes. A mode is an ``(owned points, components)`` array."""
+"""Null spaces and rigid-body modes. A mode is an array of packed unknowns."""
 
 from collections.abc import Sequence
 from itertools import combinations
+from math import prod
 from typing import TypeAlias
 
 import numpy as np
@@ -17,7 +18,7 @@ Basis: TypeAlias = VectorSpaceBasis | MixedVectorSpaceBasis | PETSc.NullSpace | 
 
 def given_modes(V: Space, basis: Basis) -> list[Array]:
     """The modes of Firedrake's kinds of basis, of a `PETSc.NullSpace`, or of a list of functions or expressions."""
-    shape = V.geometry.layout.owned, V.width
+    shape, unknowns = (V.geometry.layout.owned, V.width), V.unknowns
     if basis is None:
         return []
     if isinstance(basis, MixedVectorSpaceBasis):
@@ -25,16 +26,17 @@ def given_modes(V: Space, basis: Basis) -> list[Array]:
         for field, part in zip(V, basis, strict=True):
             for mode in given_modes(field, part) if isinstance(part, VectorSpaceBasis) else []:
                 modes.append(np.zeros(shape))
-                modes[-1][:, field.columns] = mode
-        return modes
+                modes[-1][:, field.columns] = field.unknowns.unpack(mode)
+        return [unknowns.pack(mode) for mode in modes]
     if isinstance(basis, VectorSpaceBasis):
         basis = basis.nullspace()
     if isinstance(basis, PETSc.NullSpace):
         if any(vector.getSize() != V.dim() for vector in basis.getVecs()):
             raise ValueError("The null space is of another space than the problem. Make its vectors in that one.")
-        return [np.ones(shape)] * basis.hasConstant() + [v.array_r.reshape(shape).copy() for v in basis.getVecs()]
+        vectors = [vector.array_r.reshape(unknowns.shape).copy() for vector in basis.getVecs()]
+        return [np.ones(unknowns.shape)] * basis.hasConstant() + vectors
     items = basis if isinstance(basis, tuple | list) else [basis]
-    return [np.broadcast_to(Interpolator(V, item)(), shape).copy() for item in items]
+    return [unknowns.pack(np.broadcast_to(Interpolator(V, item)(), shape).copy()) for item in items]
 
 
 def rigid_modes(V: Space) -> list[Array]:
@@ -43,11 +45,12 @@ def rigid_modes(V: Space) -> list[Array]:
     centre = combine(V.comm, np.ones(geometry.layout.owned) @ geometry.points) / geometry.layout.total
     x = geometry.points - centre
     modes = [np.tile(unit, (len(x), 1)) for unit in np.eye(V.width)]
-    for field, (_, start, _) in zip(V, V.fields(), strict=True):
-        for a, b in combinations(range(geometry.dim), 2) if field.value_shape == (geometry.dim,) else ():
+    for field in V:
+        start, turns = field.offset - V.offset, field.value_shape == (geometry.dim,) and not field.is_real
+        for a, b in combinations(range(geometry.dim), 2) if turns else ():
             modes.append(np.zeros_like(modes[0]))
             modes[-1][:, start + a], modes[-1][:, start + b] = -x[:, b], x[:, a]
-    return modes
+    return [V.unknowns.pack(mode) for mode in modes]
 
 
 def inner(comm: Comm, a: Array, b: Array) -> float:
@@ -71,16 +74,15 @@ def orthonormal(comm: Comm, modes: list[Array]) -> list[Array]:
 def petsc_nullspace(comm: Comm, modes: list[Array]) -> PETSc.NullSpace | None:
     """The modes' span, or None if that is empty."""
     arrays = [np.ascontiguousarray(mode) for mode in orthonormal(comm, modes)]
-    vectors = [PETSc.Vec().createWithArray(a.reshape(-1), (a.size, None), a.shape[1], comm) for a in arrays]
+    vectors = [PETSc.Vec().createWithArray(a.reshape(-1), (a.size, None), prod(a.shape[1:]), comm) for a in arrays]
     return PETSc.NullSpace().create(vectors=vectors, comm=comm) if vectors else None
 
 
 def noise(V: Space, seed: int) -> Array:
     """A mode of numbers from -1 to 1 with no pattern, the same on any number of ranks."""
-    layout = V.geometry.layout
-    keys = np.arange(layout.start * V.width, (layout.start + layout.owned) * V.width, dtype=np.uint64)
+    keys = np.arange(V.unknowns.start, V.unknowns.start + V.sizes[0], dtype=np.uint64)
     keys += np.uint64(seed * V.dim() + 1)
     for _ in range(2):
         keys *= np.uint64(0x9E3779B97F4A7C15)
         keys ^= keys >> np.uint64(29)
-    return (keys / 2.0**63 - 1).reshape(layout.owned, V.width)
+    return (keys / 2.0**63 - 1).reshape(V.unknowns.shape)

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 
 from petsc4py import PETSc
-from petsctools import OptionsManager
+from petsctools import OptionsManager, flatten_parameters
 
 Parameters = Mapping[str, object]
 
@@ -23,6 +23,7 @@ class Options:
             self._manager = OptionsManager(dict(parameters or {}), prefix or "")
         self.prefix: str = self._manager.options_prefix
         self._values: dict[str, object] = self._manager.parameters
+        self._given = list(flatten_parameters(dict(parameters or {})))
         self._displaced: dict[str, object] = {}
         # A failure is an error anyway, and PETSc's own would leave its vectors locked.
         self.remove("snes_error_if_not_converged", "ksp_error_if_not_converged", "ts_error_if_step_fails")
@@ -36,6 +37,10 @@ class Options:
     def get(self, key: str, default: str = "") -> str:
         """An option's value as text."""
         return str(self._values[key]) if key in self else default
+
+    def value(self, key: str) -> object:
+        """An option's value as it was given."""
+        return self._values[key]
 
     def number(self, key: str, default: float) -> float:
         """An option's value as a number."""
@@ -60,6 +65,11 @@ class Options:
     def remove(self, *keys: str) -> None:
         """Keep options from this solver, even those of the command line."""
         self._values.update((key, _ABSENT) for key in keys if key in self)
+
+    def unused(self) -> list[str]:
+        """The keys of `solver_parameters` that PETSc has not read. Each is told of once."""
+        given, self._given = self._given, []
+        return [key for key in given if key in self and key not in self._manager._used_options]
 
     @contextmanager
     def inserted(self) -> Iterator[None]:

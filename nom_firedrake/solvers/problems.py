@@ -1,11 +1,19 @@
 """The statements of linear and nonlinear problems."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import firedrake
 import ufl
+from petsc4py import PETSc
 
+from nom_firedrake.forms.cloud_matrix import CloudMatrix
 from nom_firedrake.forms.constraints import Conditions, Constraints
+from nom_firedrake.forms.dirichlet import DirichletBC
+from nom_firedrake.forms.loads import load_form
 from nom_firedrake.frontend.function import Function
-from nom_firedrake.runtime.errors import UnsupportedError
+from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
+from nom_firedrake.solvers.stored import StoredResidual, check_matrix
 from nom_firedrake.spaces.space import Space
 
 
@@ -27,50 +35,119 @@ def check_unknown(u: object, *forms: object) -> None:
         raise UnsupportedError("The form holds u.sub(i), which UFL cannot differentiate by u. Write split(u) or u[i].")
 
 
-class NonlinearVariationalProblem:
-    """Find u such that ``F(u; v) = 0`` for all v. J is by default F's derivative, and Jp preconditions it.
+class NonlinearVariationalProblem(NotFiredrakes, firedrake.NonlinearVariationalProblem):
+    """Find u such that ``F(u; v) = 0`` for all v.
+
+    Args:
+        F: the residual, a form with a test function.
+        u: the `Function` in F, which holds the first guess and then the solution.
+        bcs: none, one or several `DirichletBC`.
+        J: the Jacobian, by default F's derivative.
+        Jp: another form or an assembled matrix to build the preconditioner from.
+        objective: an energy that line searches and trust regions lower, in place of F's norm.
+        form_compiler_parameters, is_linear, restrict: Firedrake's, which change nothing on a cloud.
 
     Attributes:
         iterate: the function in F that takes a solver's trial values.
+
+    >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(4)))
+    >>> u, v = nom.Function(V).assign(1), TestFunction(V)
+    >>> problem = nom.NonlinearVariationalProblem((u**3 - 8) * v * dx, u)
+    >>> round(float(nom.NonlinearVariationalSolver(problem).solve().at(0.5)), 6)
+    2.0
     """
 
+    # It descends from Firedrake's so that Firedrake's solver gets as far as an attribute whose lack is explained.
+
     def __init__(
-        self, F: ufl.Form, u: Function, bcs: Conditions = None, J: ufl.Form | None = None, Jp: ufl.Form | None = None
+        self,
+        F: ufl.Form,
+        u: Function,
+        bcs: Conditions = None,
+        J: ufl.Form | PETSc.Mat | None = None,
+        Jp: ufl.Form | PETSc.Mat | None = None,
+        objective: ufl.Form | None = None,
+        form_compiler_parameters: dict[str, Any] | None = None,
+        is_linear: bool = False,
+        restrict: bool = False,
     ) -> None:
         check_unknown(u, F)
         check_form(F, u.function_space(), 1, "The residual F")
         if J is None and u not in F.coefficients():
             raise ValueError("The residual F does not depend on the solution. Write it in terms of that function.")
-        self.F, self.u, self.J, self.Jp = F, u, firedrake.derivative(F, u) if J is None else J, Jp
-        for name, form in {"J": self.J, "Jp": self.J if Jp is None else Jp}.items():
-            check_form(form, u.function_space(), 2, name)
-        self.constraints = Constraints(u.function_space(), bcs)
+        if objective is not None and not (isinstance(objective, ufl.Form) and not objective.arguments()):
+            raise ValueError("The objective must be a form with no test function, such as an energy.")
+        self.F, self.u, self.iterate, self.E = F, u, u, objective
+        self._take_operators(firedrake.derivative(F, u) if J is None else J, Jp, bcs)
+
+    def _take_operators(self, J: ufl.Form | PETSc.Mat, Jp: ufl.Form | PETSc.Mat | None, bcs: Conditions) -> None:
+        V = self.u.function_space()
+        self.J, self.Jp, self.constraints = J, Jp, Constraints(V, bcs)
+        for name, operator in {"J": J, "Jp": J if Jp is None else Jp}.items():
+            if isinstance(operator, PETSc.Mat):
+                check_matrix(operator, V)
+            else:
+                check_form(operator, V, 2, name)
+        if isinstance(J, CloudMatrix) and J.constraints is not None:
+            if self.constraints.bcs not in ([], J.constraints.bcs):
+                raise ValueError("This matrix was assembled with other conditions. Give bcs to assemble or to solve.")
+            self.constraints = J.constraints
         self.bcs = self.constraints.bcs
-        self.iterate = u
+
+    def dirichlet_bcs(self) -> Iterator[DirichletBC]:
+        """The conditions."""
+        return iter(self.bcs)
 
 
 class LinearVariationalProblem(NonlinearVariationalProblem):
-    """Find u such that ``a(u, v) = L(v)`` for all v. L may be 0, and aP preconditions a.
+    """Find u such that ``a(u, v) = L(v)`` for all v.
 
-    The matrix is assembled again only if what it reads has changed, so `constant_jacobian` changes nothing.
+    Args:
+        a: a form with a test and a trial function, or an assembled matrix, which brings its conditions.
+        L: a form with a test function, an assembled vector, or 0.
+        u: the `Function` that takes the solution.
+        bcs: none, one or several `DirichletBC`.
+        aP: another form or matrix to build the preconditioner from.
+        constant_jacobian: changes nothing, since the matrix is assembled again only if what it reads has changed.
+        form_compiler_parameters, restrict: Firedrake's, which change nothing on a cloud.
+
+    >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(4)))
+    >>> u, v, w = TrialFunction(V), TestFunction(V), nom.Function(V)
+    >>> problem = nom.LinearVariationalProblem(2 * u * v * dx, v * dx, w)
+    >>> round(float(nom.LinearVariationalSolver(problem).solve().at(0.5)), 8)
+    0.5
     """
 
     def __init__(
         self,
-        a: ufl.Form,
-        L: ufl.Form | int,
+        a: ufl.Form | PETSc.Mat,
+        L: ufl.Form | PETSc.Vec | int,
         u: Function,
         bcs: Conditions = None,
-        aP: ufl.Form | None = None,
+        aP: ufl.Form | PETSc.Mat | None = None,
         constant_jacobian: bool = False,
+        *,
+        form_compiler_parameters: dict[str, Any] | None = None,
+        restrict: bool = False,
     ) -> None:
         check_unknown(u)
-        check_form(a, u.function_space(), 2, "The left side")
+        V = u.function_space()
+        if not isinstance(a, PETSc.Mat):
+            check_form(a, V, 2, "The left side")
+        if isinstance(L, Function):
+            raise ValueError(
+                "The right side is a function f. Write inner(f, v) * dx, or assemble into a nom.Cofunction."
+            )
+        load = load_form(V, L) if isinstance(L, PETSc.Vec) else L
+        if load.empty() if isinstance(load, ufl.Form) else load == 0:
+            load = None
+        else:
+            check_form(load, V, 1, "The right side")
         # A stand-in takes the iterates, since a and L may read u's present values.
-        unknown = Function(u.function_space())
-        F = ufl.replace(a, {a.arguments()[1]: unknown})
-        if not (L.empty() if isinstance(L, ufl.Form) else L == 0):
-            check_form(L, u.function_space(), 1, "The right side")
-            F -= L
-        super().__init__(F, unknown, bcs, a, aP)
-        self.u = u
+        self.u, self.iterate, self.E = u, Function(V), None
+        self._take_operators(a, aP, bcs)
+        if isinstance(a, PETSc.Mat):
+            self.F = StoredResidual(a, self.iterate, L if isinstance(L, PETSc.Vec) else load)
+        else:
+            action = ufl.replace(a, {a.arguments()[1]: self.iterate})
+            self.F = action if load is None else action - load

@@ -9,6 +9,7 @@ from nom_firedrake.forms.breaking import BondBreaker
 from nom_firedrake.forms.constraints import Conditions
 from nom_firedrake.frontend.bond_function import BondFunction
 from nom_firedrake.frontend.function import Function
+from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.files import PathLike
 from nom_firedrake.runtime.signals import HeldSignals
 from nom_firedrake.solvers.dynamics.evolution import Evolution
@@ -17,6 +18,7 @@ from nom_firedrake.solvers.dynamics.rates import Rates
 from nom_firedrake.solvers.dynamics.run import Callback, Run
 from nom_firedrake.solvers.dynamics.state import RunState
 from nom_firedrake.solvers.options import Options, Parameters
+from nom_firedrake.solvers.spelling import warn_of_misspelt
 from nom_firedrake.solvers.supervisor import Supervisor
 
 
@@ -46,6 +48,11 @@ class TimeStepper:
         solver_parameters: Parameters | None = None,
         options_prefix: str | None = None,
     ) -> None:
+        if isinstance(u, Function) and u.function_space().numbers:
+            raise UnsupportedError(
+                'TimeStepper cannot integrate an unknown in the space "R". Write the step as a form, and call '
+                "nom.solve in a loop."
+            )
         self._evolution = evolution = Evolution(F, u, t, bcs)
         self._options = options = Options(solver_parameters, options_prefix)
         self._supervisor, self._is_running = Supervisor(u.comm, options), False
@@ -109,6 +116,7 @@ class TimeStepper:
                 Run(self._integrator, self._state, end, callback)()
             finally:
                 self._is_running = False
+        warn_of_misspelt(self._options, self.ts.comm.rank)
 
     def save(self, path: PathLike, *functions: Function | BondFunction) -> None:
         """Write a checkpoint of the run, with any other functions, from which `restore` continues it."""

@@ -4,7 +4,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import ParamSpec
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,6 +15,7 @@ from nom_firedrake.solvers.options import Options, withdrawn
 from nom_firedrake.solvers.petsc_errors import explained
 
 P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class Supervisor:
@@ -29,14 +30,14 @@ class Supervisor:
         self._error: BaseException | None = None
         self._kept: list[object] = []
 
-    def wrap(self, method: Callable[P, None], otherwise: Callable[..., None]) -> Callable[P, None]:
+    def wrap(self, method: Callable[P, T], otherwise: Callable[..., T]) -> Callable[P, T]:
         """A callback that runs `otherwise`, which should make PETSc stop, if the method or an earlier one failed.
 
         It holds the method's object weakly, so that a solver is freed as soon as its user drops it.
         """
         reference = weakref.WeakMethod(method)
 
-        def callback(*args: P.args, **keywords: P.kwargs) -> None:
+        def callback(*args: P.args, **keywords: P.kwargs) -> T:
             if self._error is None and (alive := reference()) is not None:
                 try:
                     self.signals.deliver()

@@ -1,5 +1,6 @@
 """Linear and Newton solves, with Firedrake's interface."""
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -7,17 +8,22 @@ import ufl
 from petsc4py import PETSc
 
 from nom_firedrake.forms.breaking import BondBreaker
+from nom_firedrake.forms.cloud_matrix import CloudMatrix
 from nom_firedrake.forms.constraints import Conditions
 from nom_firedrake.forms.pointwise import Interpolator, Value
+from nom_firedrake.frontend.cofunction import Cofunction
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.errors import UnsupportedError
+from nom_firedrake.solvers.jacobian import Action
 from nom_firedrake.solvers.linear import LinearSystem, NullSpaces
 from nom_firedrake.solvers.loose import LoosePoints
 from nom_firedrake.solvers.modes import Basis
-from nom_firedrake.solvers.newton import Newton
+from nom_firedrake.solvers.newton import Callbacks, Newton
 from nom_firedrake.solvers.options import Options, Parameters
-from nom_firedrake.solvers.problems import LinearVariationalProblem, NonlinearVariationalProblem
+from nom_firedrake.solvers.problems import LinearVariationalProblem, NonlinearVariationalProblem, check_unknown
+from nom_firedrake.solvers.spelling import warn_of_misspelt
 from nom_firedrake.solvers.supervisor import Supervisor
+from nom_firedrake.spaces.space import Space
 
 Bounds: TypeAlias = tuple[Value | None, Value | None]
 # PETSc's tolerance for being at a bound is absolute, and the set at a bound may move by only a point in an iteration.
@@ -28,14 +34,26 @@ class NonlinearVariationalSolver:
     """Newton's method, or whichever SNES the options choose.
 
     Args:
+        problem: a `NonlinearVariationalProblem` or a `LinearVariationalProblem`.
         solver_parameters: PETSc options, which the command line overrides.
         options_prefix: the prefix of this solver's options on the command line; none by default.
         nullspace, transpose_nullspace, near_nullspace: Firedrake's `VectorSpaceBasis` or `MixedVectorSpaceBasis`, or a
             list of functions or expressions. Multigrid gets the rigid-body modes unless others are given.
         breaker: after each solve it breaks bonds, and the solve is repeated until no more break.
+        pre_function_callback, pre_jacobian_callback: called with PETSc's vector of unknowns before each assembly.
+        post_function_callback, post_jacobian_callback: called after it with that and the residual or the matrix.
+        pre_apply_bcs: if false, the first Newton step moves the body with its boundary, which helps at large strain.
+        appctx, ad_block_tag: Firedrake's, which change nothing on a cloud.
 
     Attributes:
         snes: the PETSc solver.
+
+    >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(4)))
+    >>> u, v = nom.Function(V), TestFunction(V)
+    >>> problem = nom.NonlinearVariationalProblem((exp(u) - 2) * v * dx, u)
+    >>> solver = nom.NonlinearVariationalSolver(problem, solver_parameters={"snes_rtol": 1e-12})
+    >>> round(float(solver.solve().at(0.5)), 6)  # ln 2
+    0.693147
     """
 
     def __init__(
@@ -48,6 +66,13 @@ class NonlinearVariationalSolver:
         transpose_nullspace: Basis = None,
         near_nullspace: Basis = None,
         breaker: BondBreaker | None = None,
+        pre_function_callback: Callable[[PETSc.Vec], object] | None = None,
+        post_function_callback: Callable[[PETSc.Vec, PETSc.Vec], object] | None = None,
+        pre_jacobian_callback: Callable[[PETSc.Vec], object] | None = None,
+        post_jacobian_callback: Callable[[PETSc.Vec, PETSc.Mat], object] | None = None,
+        pre_apply_bcs: bool = True,
+        appctx: dict[str, Any] | None = None,
+        ad_block_tag: str | None = None,
     ) -> None:
         if not isinstance(problem, NonlinearVariationalProblem):
             raise ValueError(
@@ -62,19 +87,45 @@ class NonlinearVariationalSolver:
         self._supervisor = supervisor = Supervisor(problem.u.comm, options)
         nullspaces = NullSpaces(nullspace, transpose_nullspace, near_nullspace)
         loose = LoosePoints(problem.constraints)
+        callbacks = Callbacks(
+            pre_function_callback, post_function_callback, pre_jacobian_callback, post_jacobian_callback
+        )
+        self._lifts = not (pre_apply_bcs or self._is_linear) and isinstance(problem.J, ufl.Form)
         with supervisor.signals:
+            lift = Action(problem.J, problem.constraints) if self._lifts else None
             system = LinearSystem(
                 problem.J, problem.Jp, problem.constraints, supervisor, nullspaces, loose=loose, may_use_cells=True
             )
-            self._newton = Newton(problem.F, problem.iterate, problem.constraints, system, supervisor)
-        self.snes = self._newton.snes
+            self._newton = Newton(
+                problem.F, problem.iterate, problem.constraints, system, supervisor, callbacks, problem.E, lift
+            )
+        self.snes, self.options_prefix = self._newton.snes, options.prefix
 
-    def solve(self, bounds: Bounds | None = None) -> None:
-        """Solve, or raise Firedrake's `ConvergenceError` and leave the solution and the bonds as they were.
+    @property
+    def parameters(self) -> dict[str, object]:
+        """The options in force, with the defaults. A copy: to change them, make a new solver."""
+        options = self._supervisor.options
+        return {key: options.value(key) for key in options}
+
+    def get_solution(self) -> Function:
+        """The function that is solved for."""
+        return self._problem.u
+
+    def invalidate_jacobian(self) -> None:
+        """Do nothing: the solver notices for itself when something that its matrix reads has changed."""
+
+    def solve(self, bounds: Bounds | None = None) -> Function:
+        """Solve and return the solution; or raise Firedrake's `ConvergenceError`, and leave it and the bonds alone.
 
         Args:
             bounds: the least and the greatest values of the solution: functions, expressions or numbers, or None for
                 no limit. As in Firedrake, they hold for later solves too.
+
+        >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(4)))
+        >>> u, v = nom.Function(V), TestFunction(V)
+        >>> solver = nom.NonlinearVariationalSolver(nom.NonlinearVariationalProblem((u - 2) * v * dx, u))
+        >>> round(float(solver.solve(bounds=(None, 1.5)).at(0.5)), 8)
+        1.5
         """
         u, breaker = self._problem.u, self._breaker
         breaks = u.function_space().geometry.breaks
@@ -88,15 +139,18 @@ class NonlinearVariationalSolver:
                 while breaker is not None and breaker.update():
                     self._solve_once()
             except BaseException:
-                u.array[:] = before
+                u.store(before)
                 breaks.undo(revision)
                 raise
+        warn_of_misspelt(self._supervisor.options, u.comm.rank)
+        return u
 
     def _solve_once(self) -> None:
         problem = self._problem
-        start = np.zeros(problem.u.array.shape) if self._is_linear else problem.u.array.copy()
-        problem.constraints.impose(start)
-        problem.u.array[:] = self._newton.solve(start)
+        start = np.zeros(problem.u.function_space().unknowns.shape) if self._is_linear else problem.u.unknowns().copy()
+        if not self._lifts:
+            problem.constraints.impose(start)
+        problem.u.set_unknowns(self._newton.solve(start))
 
     def _take_bounds(self, bounds: Bounds) -> None:
         u, V = self._problem.u, self._problem.u.function_space()
@@ -109,7 +163,8 @@ class NonlinearVariationalSolver:
         V.geometry.refuse(
             np.sum(lower <= upper, axis=1) < V.width, "The lower bound is NaN or over the upper one at {point}."
         )
-        self._problem.constraints.impose(given := np.full(lower.shape, np.nan))
+        self._problem.constraints.impose(given := np.full(V.unknowns.shape, np.nan))
+        given = V.unknowns.unpack(given)
         slack = 1e-12 * np.abs(given)
         V.geometry.refuse(
             np.sum((given + slack < lower) | (given - slack > upper), axis=1) > 0,
@@ -123,33 +178,130 @@ class NonlinearVariationalSolver:
             self._supervisor.options.override(snes_type="vinewtonrsls")
             self._supervisor.options.defaults(**_BOUNDED, snes_linesearch_type="basic")
             self._supervisor.configure(self.snes)
-        self._newton.set_bounds(lower, upper)
+        self._newton.set_bounds(V.unknowns.pack(lower), V.unknowns.pack(upper))
 
 
 class LinearVariationalSolver(NonlinearVariationalSolver):
-    """One linear solve, with the keywords of `NonlinearVariationalSolver`."""
+    """One linear solve. A solver that is kept factors again only if something that its matrix reads has changed.
+
+    It takes the arguments of `NonlinearVariationalSolver`.
+
+    >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(4)))
+    >>> u, v, w = TrialFunction(V), TestFunction(V), nom.Function(V).assign(1)
+    >>> double = nom.LinearVariationalSolver(nom.LinearVariationalProblem(u * v * dx, 2 * w * v * dx, w))
+    >>> [round(float(double.solve().at(0.5)), 8) for step in range(3)]
+    [2.0, 4.0, 8.0]
+    """
+
+
+class LinearSolver:
+    """Solves with an assembled matrix for one right side after another, and keeps its factors while it is unchanged.
+
+    Args:
+        A: what `assemble` gave, with its conditions; or another aij matrix of that size.
+        P: another matrix to build the preconditioner from.
+        bcs: conditions, if A was assembled without any.
+        keywords: those of `NonlinearVariationalSolver`.
+
+    >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(4)))
+    >>> u, v, w = TrialFunction(V), TestFunction(V), nom.Function(V)
+    >>> a = inner(grad(u), grad(v)) * dx + nom.hourglass(u, v, 2)
+    >>> solver = nom.LinearSolver(nom.assemble(a, bcs=nom.DirichletBC(V, 1, 1)))
+    >>> solver.solve(w, nom.assemble(3 * v * ds(2)))  # w = 1 + 3 x
+    >>> round(float(w.at(1)), 8)
+    4.0
+    """
+
+    def __init__(self, A: PETSc.Mat, *, P: PETSc.Mat | None = None, bcs: Conditions = None, **keywords: Any) -> None:
+        if not isinstance(A, PETSc.Mat):
+            raise ValueError(f"nom.LinearSolver takes a matrix from nom.assemble, not a {type(A).__name__}.")
+        self.A, self.P, self._given = A, A if P is None else P, (bcs, P, keywords)
+        self._solver: LinearVariationalSolver | None = None
+        if isinstance(A, CloudMatrix) and A.arguments():
+            self._start(A.arguments()[1].ufl_function_space())
+
+    def _start(self, V: Space) -> LinearVariationalSolver:
+        bcs, P, keywords = self._given
+        self._b = Cofunction(V.dual())
+        self._solver = LinearVariationalSolver(
+            LinearVariationalProblem(self.A, self._b, Function(V), bcs, P), **keywords
+        )
+        return self._solver
+
+    @property
+    def ksp(self) -> PETSc.KSP:
+        """The PETSc solver."""
+        if self._solver is None:
+            raise ValueError("This matrix does not know its space, so it has a KSP only after the first solve.")
+        return self._solver.snes.getKSP()
+
+    def solve(self, x: Function, b: PETSc.Vec) -> None:
+        """Put the solution for the assembled vector `b` into the function `x`.
+
+        >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(4)))
+        >>> u, v, w = TrialFunction(V), TestFunction(V), nom.Function(V)
+        >>> nom.LinearSolver(nom.assemble(4 * u * v * dx)).solve(w, nom.assemble(v * dx))
+        >>> round(float(w.at(0.5)), 8)
+        0.25
+        """
+        check_unknown(x)
+        solver = self._solver or self._start(x.function_space())
+        if x.function_space() != solver.get_solution().function_space():
+            raise ValueError("The matrix is of another space than the solution. Assemble it in that one.")
+        if not isinstance(b, PETSc.Vec | ufl.Form):
+            raise ValueError(f"The right side must be a vector from nom.assemble, not a {type(b).__name__}.")
+        self._b.assign(b)
+        x.store(solver.solve().array)
 
 
 def solve(
-    equation: ufl.equation.Equation,
+    equation: ufl.equation.Equation | PETSc.Mat,
     u: Function,
-    bcs: Conditions = None,
+    b: Conditions | PETSc.Vec = None,
     *,
+    bcs: Conditions = None,
     J: ufl.Form | None = None,
     Jp: ufl.Form | None = None,
     bounds: Bounds | None = None,
+    objective: ufl.Form | None = None,
+    form_compiler_parameters: dict[str, Any] | None = None,
+    restrict: bool = False,
     **keywords: Any,
-) -> None:
-    """Solve ``a == L`` or ``F == 0`` for u, with the keywords of `NonlinearVariationalSolver` and its `solve`."""
-    if not isinstance(equation, ufl.equation.Equation):
-        raise ValueError("solve takes an equation, a == L or F == 0, and then the function to solve for.")
-    left, right = equation.lhs, equation.rhs
-    if isinstance(left, ufl.Form) and len(left.arguments()) == 2:
-        if J is not None:
-            raise ValueError("A linear problem is its own Jacobian. Leave out J, or give a preconditioner as Jp.")
+) -> Function:
+    """Solve ``a == L`` or ``F == 0`` for u, and return u. With assembled operands, write ``solve(A, u, b)``.
+
+    Args:
+        equation: ``a == L``, where L may be an assembled vector; or ``F == 0``; or an assembled matrix.
+        u: the `Function` that takes the solution. Newton's method starts from its values.
+        b: after a matrix, the assembled right side. After an equation, `bcs` may stand here.
+        bcs: none, one or several `DirichletBC`.
+        J, Jp, objective, form_compiler_parameters, restrict: as for `NonlinearVariationalProblem`.
+        bounds: the least and the greatest values of the solution, or None for either.
+        keywords: those of `NonlinearVariationalSolver`, such as `solver_parameters`, `nullspace` and `breaker`.
+
+    >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitSquareMesh(16, 16)))
+    >>> u, v, w = TrialFunction(V), TestFunction(V), nom.Function(V)
+    >>> a = inner(grad(u), grad(v)) * dx + nom.hourglass(u, v, 2)
+    >>> _ = nom.solve(a == v * dx, w, bcs=nom.DirichletBC(V, 0, 1))  # w = x - x**2 / 2
+    >>> round(float(w.at(1, 0.5)), 2)
+    0.5
+    """
+    if isinstance(equation, PETSc.Mat) and b is not None:
+        left, right, Jp = equation, b, keywords.pop("P", Jp)
+    elif isinstance(equation, ufl.equation.Equation) and (b is None or bcs is None):
+        left, right, bcs = equation.lhs, equation.rhs, bcs if b is None else b
+    else:
+        raise ValueError(
+            "Write nom.solve(a == L, u, bcs), nom.solve(F == 0, u, bcs) or, once assembled, nom.solve(A, u, b)."
+        )
+    if isinstance(left, PETSc.Mat) or (isinstance(left, ufl.Form) and len(left.arguments()) == 2):
+        if J is not None or objective is not None:
+            raise ValueError(
+                "A linear problem is its own Jacobian. Leave out J and objective, or give a preconditioner as Jp."
+            )
         problem: NonlinearVariationalProblem = LinearVariationalProblem(left, right, u, bcs, Jp)
-    elif isinstance(right, ufl.Form) or right != 0:
+    elif isinstance(right, ufl.Form | PETSc.Vec) or right != 0:
         raise ValueError("The left side has no trial function, so the right side must be 0: write F - L == 0.")
     else:
-        problem = NonlinearVariationalProblem(left, u, bcs, J, Jp)
-    NonlinearVariationalSolver(problem, **keywords).solve(bounds)
+        problem = NonlinearVariationalProblem(left, u, bcs, J, Jp, objective)
+    return NonlinearVariationalSolver(problem, **keywords).solve(bounds)

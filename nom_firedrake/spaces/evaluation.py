@@ -44,7 +44,9 @@ def evaluate(u: Field, where: ArrayLike, tolerance: float, dont_raise: bool = Fa
             )
         refuse(V.comm, complaint, OutsideError)
     blends = [_blend(operators, u.array[:, start:stop], located) for operators, start, stop in V.fields()]
-    values = located.answer(np.concatenate(blends, axis=1)).reshape(len(points), *u.ufl_shape)
+    rows = np.concatenate(blends, axis=1) if blends else np.empty((len(located.nodes), V.width))
+    rows[:, V.numbers] = u.first_row[list(V.numbers)]
+    values = located.answer(rows).reshape(len(points), *u.ufl_shape)
     return values[0] if single else values
 
 

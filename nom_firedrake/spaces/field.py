@@ -1,7 +1,7 @@
 """Values at the points of a cloud, as UFL coefficients: all that forms know of a function."""
 
 from collections.abc import Iterable
-from typing import Self
+from typing import ClassVar, Self
 
 import firedrake
 import numpy as np
@@ -18,9 +18,13 @@ class Field(NotFiredrakes, firedrake.Function):
     """The base of `Function`. It descends from Firedrake's because Firedrake's `derivative` accepts nothing else.
 
     Attributes:
-        array: ``(owned points, components)``.
         whole: the field of which this is a view, or None.
     """
+
+    _instead: ClassVar = {
+        "vector": "Use u.dat.data or u.values for the array, and `with u.dat.vec as x` for a PETSc vector.",
+        "split": "Write split(w) in a form, and w.subfunctions to read or write the fields.",
+    }
 
     def __new__(cls, *args: object, **kwargs: object) -> Self:
         return object.__new__(cls)
@@ -28,8 +32,47 @@ class Field(NotFiredrakes, firedrake.Function):
     def __init__(self, V: Space, name: str | None = None) -> None:
         ufl.Coefficient.__init__(self, V)
         self.comm, self._name = V.comm, name or f"function_{self.count()}"
-        self.array: Array = np.zeros((V.geometry.layout.owned, V.width))
+        self._label, self._numbers = "a function", list(V.numbers)
+        # The first row holds the numbers of "R" fields, so a rank without points has one too.
+        self._owned = V.geometry.layout.owned
+        self._rows: Array = np.zeros((max(self._owned, 1), V.width))
+        self._array = self._rows[: self._owned]
         self.whole: Field | None = None
+
+    @property
+    def array(self) -> Array:
+        """``(owned points, components)``. A number of an "R" field is repeated down its column."""
+        if self._numbers:
+            self._rows[1:, self._numbers] = self._rows[0, self._numbers]
+        return self._array
+
+    @array.setter
+    def array(self, array: Array) -> None:
+        self._rows, self._array = array if len(array) else self._rows, array
+
+    @property
+    def first_row(self) -> Array:
+        """A writable view of the row that holds the numbers of "R" fields."""
+        return self._rows[0]
+
+    def share(self, other: "Field", start: int = 0) -> None:
+        """Become a view of another field's components, from `start` on."""
+        self._rows = other._rows[:, start : start + self._rows.shape[1]]
+        self._array = self._rows[: self._owned]
+
+    def store(self, rows: Array) -> None:
+        """Take values that broadcast to `array`. Collective if there is an "R" field."""
+        self._array[:] = rows
+        if self._numbers:
+            self._rows[0, self._numbers] = self.comm.bcast(self._rows[0, self._numbers])
+
+    def unknowns(self) -> Array:
+        """The values in the order of PETSc's vectors: `array` itself, or with an "R" field a collective copy."""
+        return self.function_space().unknowns.pack(self.array)
+
+    def set_unknowns(self, packed: Array) -> None:
+        """Take values in that order."""
+        self.store(self.function_space().unknowns.unpack(packed))
 
     def __dir__(self) -> Iterable[str]:
         return object.__dir__(self)
@@ -38,15 +81,21 @@ class Field(NotFiredrakes, firedrake.Function):
         return self._name
 
     def __float__(self) -> float:
-        raise TypeError("A function on a cloud is not a number. Use u.at(point) or u.values.")
+        if self._numbers and not self.ufl_shape:
+            return float(self.first_row[0])
+        raise TypeError('Only a scalar function in the space "R" is a number. Use u.at(point) or u.values.')
 
     def name(self) -> str:
         """The name under which files and plots show it."""
         return self._name
 
-    def rename(self, name: str) -> None:
-        """Change the name."""
-        self._name = name
+    def label(self) -> str:
+        """The description that `rename` gave it."""
+        return self._label
+
+    def rename(self, name: str | None = None, label: str | None = None) -> None:
+        """Change the name, the label or both."""
+        self._name, self._label = name or self._name, label or self._label
 
     def function_space(self) -> Space:
         """Its space."""
@@ -63,5 +112,5 @@ class Field(NotFiredrakes, firedrake.Function):
 
 
 def vector_over(V: Space, array: Array) -> PETSc.Vec:
-    """A PETSc vector that shares the memory of an array of V's values."""
-    return PETSc.Vec().createWithArray(array.reshape(-1), V.sizes, V.width, V.comm)
+    """A PETSc vector that shares the memory of an array of V's unknowns."""
+    return V.unknowns.vector(array)

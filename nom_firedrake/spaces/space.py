@@ -3,17 +3,22 @@
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from math import prod
+from typing import ClassVar
 
+import numpy as np
 import ufl
 from finat.ufl import FiniteElement, MixedElement, TensorElement, VectorElement
+from firedrake.functionspaceimpl import FiredrakeDualSpace, WithGeometry
 from petsc4py import PETSc
 
+from nom_firedrake.geometry.labels import Label
 from nom_firedrake.operators.named import operator_matrix
 from nom_firedrake.operators.operators import Operators
-from nom_firedrake.runtime.errors import NotFiredrakes
+from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
 from nom_firedrake.runtime.limits import check_unknowns
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.spaces.cloud import Cloud, read_only
+from nom_firedrake.spaces.unknowns import Unknowns
 
 
 class _MixedOnOneDomain(MixedElement):
@@ -24,32 +29,61 @@ class _MixedOnOneDomain(MixedElement):
         return self.sub_elements[0].cell
 
 
-class Space(ufl.FunctionSpace, NotFiredrakes):
-    """A scalar, vector, tensor or mixed space. Its unknowns go point by point, then by component.
+class _OnCloud(NotFiredrakes):
+    """Undoes what a space inherits from Firedrake's.
+
+    It descends from that so that Firedrake's `interpolate` takes it, and Firedrake's `Function` gets far enough to miss
+    an attribute, which is then explained.
+    """
+
+    __eq__, __hash__ = ufl.FunctionSpace.__eq__, ufl.FunctionSpace.__hash__
+    __repr__ = __str__ = ufl.FunctionSpace.__repr__
+    _ufl_signature_data_ = ufl.FunctionSpace._ufl_signature_data_
+    __dir__ = object.__dir__
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+
+class Space(_OnCloud, WithGeometry):
+    """A scalar, vector, tensor or mixed space. Its content is operators, or fields, or None for the space "R".
 
     Attributes:
         parent, index: for ``W.sub(i)``, W and i; otherwise None.
         width, offset: the number of components, and the place of the first in the outermost parent.
+        numbers: the components that belong to "R" fields.
     """
 
-    def __init__(self, cloud: Cloud, content: "Operators | tuple[Space, ...]", shape: tuple[int, ...] = ()) -> None:
-        self._content = content
+    width: int
+    _instead: ClassVar = {"cell_node_list": "A space on a cloud has supports, not cells: see V.support(number)."}
+
+    def __init__(
+        self,
+        cloud: Cloud,
+        content: "Operators | tuple[Space, ...] | None",
+        shape: tuple[int, ...] = (),
+        name: str | None = None,
+    ) -> None:
+        self._content, self.name = content, name
         if isinstance(content, tuple):
             element = _MixedOnOneDomain([field.ufl_element() for field in content])
             label = "*".join(field.label() for field in content)
+            is_number = [field.is_real for field in content for _ in range(field.width)]
         else:
-            element, label = FiniteElement("Lagrange", cloud.ufl_cell(), content.order), f"nom{content.serial}"
+            family, degree, label = ("Lagrange", content.order, f"nom{content.serial}") if content else ("R", 0, "nomR")
+            element, is_number = FiniteElement(family, cloud.ufl_cell(), degree), [True] * prod(shape) * (not content)
             if shape:
                 element = (
                     VectorElement(element, dim=shape[0]) if len(shape) == 1 else TensorElement(element, shape=shape)
                 )
         # The label makes UFL tell apart spaces that differ only in their supports.
-        super().__init__(cloud, element, label)
+        ufl.FunctionSpace.__init__(self, cloud, element, label)
         self.comm = cloud.comm
         self.parent: Space | None = None
         self.index: int | None = None
         self.geometry, self.width, self.offset = cloud.geometry, int(self.value_size), 0
-        check_unknowns(self.dim())
+        self.numbers = tuple(k for k, number in enumerate(is_number) if number)
+        check_unknowns(self.geometry.layout.total * self.width)
 
     def mesh(self) -> Cloud:
         """The cloud."""
@@ -61,7 +95,49 @@ class Space(ufl.FunctionSpace, NotFiredrakes):
 
     def dim(self) -> int:
         """The number of unknowns on all ranks."""
-        return self.geometry.layout.total * self.width
+        return self.unknowns.sizes[1]
+
+    def dual(self) -> "DualSpace":
+        """The space of assembled linear forms, for `Cofunction`."""
+        return DualSpace(self)
+
+    def collapse(self) -> "Space":
+        """The same space, as no part of another."""
+        return Space(self.mesh(), self._content, self.shape, self.name)
+
+    def boundary_nodes(self, sub_domain: Label | Iterable[Label]) -> Array:
+        """The rows of ``cloud.points`` that have a label, or one of several. Collective."""
+        mask = np.zeros(self.geometry.layout.owned, bool)
+        for label in (
+            sub_domain if isinstance(sub_domain, Iterable) and not isinstance(sub_domain, str) else [sub_domain]
+        ):
+            mask |= self.geometry.labelled_points(label)
+        return np.flatnonzero(mask).astype(np.int32)
+
+    def num_sub_spaces(self) -> int:
+        """The number of fields."""
+        return len(self)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of a value."""
+        return self.value_shape
+
+    @property
+    def block_size(self) -> int:
+        """The number of components."""
+        return self.width
+
+    @property
+    def node_count(self) -> int:
+        """The number of points on this rank, or 1 in the space "R"."""
+        return 1 if self.is_real else self.geometry.layout.owned
+
+    @property
+    def dof_count(self) -> int | tuple[int, ...]:
+        """The number of values on this rank, for each field if it is mixed."""
+        counts = tuple(V.node_count * V.width for V in self)
+        return counts if self.is_mixed else counts[0]
 
     def sub(self, i: int) -> "Space":
         """Field i of a mixed space, or component i of a vector or tensor space."""
@@ -113,10 +189,17 @@ class Space(ufl.FunctionSpace, NotFiredrakes):
         return isinstance(self._content, tuple)
 
     @property
+    def is_real(self) -> bool:
+        """Whether it is the space "R", whose functions have one value for the whole body."""
+        return self._content is None
+
+    @property
     def operators(self) -> Operators:
         """The operators of a space that is not mixed."""
         if isinstance(self._content, tuple):
             raise ValueError("The fields of a mixed space have supports of their own. Choose one with W.sub(i).")
+        if self._content is None:
+            raise UnsupportedError('The space "R" has no supports or bonds. Use one from nom.FunctionSpace(cloud).')
         return self._content
 
     @property
@@ -127,21 +210,33 @@ class Space(ufl.FunctionSpace, NotFiredrakes):
     @property
     def sizes(self) -> tuple[int, int]:
         """The number of unknowns on this rank and on all, as PETSc takes them."""
-        return self.geometry.layout.owned * self.width, self.dim()
+        return self.unknowns.sizes
+
+    @cached_property
+    def unknowns(self) -> Unknowns:
+        """Their order in PETSc's vectors."""
+        return Unknowns(self.geometry.layout, self.width, self.numbers)
 
     def fields(self) -> list[tuple[Operators, int, int]]:
-        """Each field's operators, and where its components start and stop among this space's."""
-        return [(V.operators, V.offset - self.offset, V.offset - self.offset + V.width) for V in self.subspaces]
+        """Each field's operators, and where its components start and stop among this space's.
 
-    def with_shape(self, shape: tuple[int, ...]) -> "Space":
+        An "R" field borrows the operators of another, and the list is empty if there is no other.
+        """
+        lender = next((V for V in self if not V.is_real), None)
+        if lender is None:
+            return []
+        starts = (V.offset - self.offset for V in self)
+        return [((lender if V.is_real else V).operators, k, k + V.width) for V, k in zip(self, starts, strict=True)]
+
+    def with_shape(self, shape: tuple[int, ...], name: str | None = None) -> "Space":
         """A space with the same operators and values of another shape."""
-        return Space(self.mesh(), self.operators, shape)
+        return Space(self.mesh(), None if self.is_real else self.operators, shape, name)
 
     @cached_property
     def parts(self) -> tuple["Space", ...]:
         """The fields of a mixed space, or the components of another."""
         if isinstance(self._content, tuple):
-            children = [field.with_shape(field.value_shape) for field in self._content]
+            children = [field.collapse() for field in self._content]
         else:
             children = [self.with_shape(()) for _ in range(prod(self.value_shape))]
         offset = self.offset
@@ -151,16 +246,51 @@ class Space(ufl.FunctionSpace, NotFiredrakes):
         return tuple(children)
 
 
-def MixedFunctionSpace(spaces: Iterable[Space]) -> Space:
-    """The product of spaces on one cloud, as ``V * Q`` gives."""
+class DualSpace(_OnCloud, FiredrakeDualSpace):
+    """What ``V.dual()`` gives."""
+
+    __eq__, __hash__ = ufl.functionspace.DualSpace.__eq__, ufl.functionspace.DualSpace.__hash__
+
+    def __init__(self, primal: Space) -> None:
+        ufl.functionspace.DualSpace.__init__(self, primal.mesh(), primal.ufl_element(), primal.label())
+        self._space, self.comm, self.shape = primal, primal.comm, primal.shape
+
+    def dual(self) -> Space:
+        """The space of which this is the dual."""
+        return self._space
+
+    def dim(self) -> int:
+        """The number of unknowns on all ranks."""
+        return self._space.dim()
+
+    def __len__(self) -> int:
+        return len(self._space)
+
+    def __repr__(self) -> str:
+        return f"{self._space!r}.dual()"
+
+
+def MixedFunctionSpace(spaces: Iterable[Space], name: str | None = None) -> Space:
+    """The product of spaces on one cloud, as ``V * Q`` gives.
+
+    Args:
+        spaces: the fields, each of which keeps its supports.
+        name: kept as the space's ``name``.
+
+    >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(3, 3))
+    >>> W = nom.MixedFunctionSpace([nom.VectorFunctionSpace(cloud), nom.FunctionSpace(cloud)])
+    >>> W.dim(), W.sub(1).dim()
+    (48, 16)
+    """
     fields = tuple(field for space in spaces for field in require_space(space, "A mixed space"))
     if any(field.mesh() is not fields[0].mesh() for field in fields):
         raise ValueError("This mixed space mixes different clouds. Make all its spaces on one cloud.")
-    return Space(fields[0].mesh(), fields)
+    return Space(fields[0].mesh(), fields, name=name)
 
 
 def require_space(V: object, purpose: str) -> Space:
     """V, if it is one of this package's spaces."""
     if not isinstance(V, Space):
-        raise ValueError(f"{purpose} needs a space from nom.FunctionSpace or its kin, not a {type(V).__name__}.")
+        given = "Firedrake's own" if isinstance(V, WithGeometry) else f"a {type(V).__name__}"
+        raise ValueError(f"{purpose} needs a space from nom.FunctionSpace or its kin, not {given}.")
     return V

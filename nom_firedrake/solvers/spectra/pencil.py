@@ -72,7 +72,7 @@ class Pencil:
     def floor(self) -> float:
         """For a positive mass, a shift under the spectrum, and clear of a zero eigenvalue in any units."""
         shift = -1e-10 * self.scale
-        if self.space.fields()[0][0].scheme == "collocation":
+        if any(operators.scheme == "collocation" for operators, *_ in self.space.fields()):
             return shift + self._least_potential  # which bounds the spectrum of a diffusion operator plus a potential
         # No eigenvalue's real part lies under the spectrum of the symmetric part.
         while self._can_factor and self._has_symmetric_mass and shift > self._depth:
@@ -130,7 +130,7 @@ class Pencil:
         return matrix, sums[self.free]
 
     def _balance(self, row_sums: Array) -> None:
-        width, component = self.space.width, self.free % self.space.width
+        width, component = self.space.width, self.space.unknowns.components()[self.free]
         # The diagonal less the row's sum has the sign of the derivatives' terms, whatever potential is added to them.
         votes = np.sign(entries.diagonal(self.A) - row_sums), entries.diagonal(self.M)
         sums = [np.bincount(component, vote, width) for vote in votes]

@@ -1,0 +1,254 @@
+"""Assembled linear forms: PETSc vectors with the methods of Firedrake's `Cofunction`."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from numbers import Real
+from typing import Any, Self
+
+import firedrake
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from nom_firedrake.forms.assemble import assembler
+from nom_firedrake.forms.constraints import Conditions, Constraints
+from nom_firedrake.forms.loads import load_form
+from nom_firedrake.frontend.function import Function
+from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
+from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.spaces.cloud import read_only
+from nom_firedrake.spaces.space import DualSpace, Space
+
+
+def _keeping_space(name: str) -> Callable[..., Any]:
+    """A method of PETSc's that makes a new vector, which then knows its space too."""
+
+    def method(self: "Cofunction", *args: Any, **keywords: Any) -> Any:
+        args = tuple(float(a) if isinstance(a, firedrake.Constant) else a for a in args)
+        result = getattr(PETSc.Vec, name)(self, *args, **keywords)
+        if isinstance(result, Cofunction):
+            result.space = result.space or self.space
+        return result
+
+    return method
+
+
+class Cofunction(PETSc.Vec):
+    """What `assemble` gives for a linear form: a ``PETSc.Vec`` that knows its space.
+
+    It stands wherever a linear form may, as in ``a == b`` or ``F - b``, and is read anew at each solve.
+
+    Args:
+        V: a dual space, ``V.dual()``, in which it is zero to begin with; or a cofunction to copy.
+        name: its name.
+
+    >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(4)))
+    >>> b, u, v = nom.Cofunction(V.dual()), nom.Function(V), TestFunction(V)
+    >>> b.dat.data[V.boundary_nodes(2)] = 3  # a force at the end of a bar
+    >>> a = inner(grad(TrialFunction(V)), grad(v)) * dx + nom.hourglass(TrialFunction(V), v, 2)
+    >>> round(float(nom.solve(a == b, u, bcs=nom.DirichletBC(V, 0, 1)).at(1)), 8)
+    3.0
+    """
+
+    def __init__(self, V: "DualSpace | Cofunction | None" = None, name: str | None = None) -> None:
+        self.space: Space | None = None  # PETSc makes the results of its own methods with no arguments
+        self._name = name or "cofunction"
+        if isinstance(V, Cofunction):
+            self.adopt(V._known_space(), V.array_r.copy())
+        elif isinstance(V, DualSpace):
+            self.adopt(V.dual(), np.zeros(V.dual().sizes[0]))
+        elif V is not None:
+            raise ValueError(f"nom.Cofunction takes V.dual() for a space V on a cloud, not a {type(V).__name__}.")
+
+    def adopt(self, V: Space, packed: Array) -> Self:
+        """Become the vector over an array of V's unknowns. For use within the package."""
+        self.space = V
+        return self.createWithArray(packed.reshape(-1), V.sizes, V.unknowns.block, V.comm)
+
+    def function_space(self) -> DualSpace:
+        """The dual of the test function's space."""
+        return self._known_space().dual()
+
+    def name(self) -> str:
+        """Its name."""
+        return self._name
+
+    def rename(self, name: str | None = None, label: str | None = None) -> None:
+        """Change the name."""
+        self._name = name or self._name
+
+    @property
+    def dat(self) -> "_Entries":
+        """The entries under Firedrake's names, as for a `Function`.
+
+        >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(2)))
+        >>> nom.assemble(TestFunction(V) * dx).dat.data_ro.tolist()
+        [0.25, 0.5, 0.25]
+        """
+        return _Entries(self, self._known_space(), self._known_space())
+
+    @property
+    def subfunctions(self) -> tuple["Cofunction | _Part", ...]:
+        """Views of the fields' entries, each with a `dat`."""
+        V = self._known_space()
+        return tuple(map(self.sub, range(len(V)))) if V.is_mixed else (self,)
+
+    def sub(self, i: int) -> "_Part":
+        """A view of the entries of field or component i, with a `dat`."""
+        return _Part(self, self._known_space().sub(i))
+
+    def assign(self, expression: PETSc.Vec | ufl.Form | float) -> Self:
+        """Take the entries of `expression`: another vector, a linear form or a number. Returns this vector.
+
+        >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(2)))
+        >>> nom.Cofunction(V.dual()).assign(4 * nom.assemble(TestFunction(V) * dx)).sum()
+        4.0
+        """
+        V = self._known_space()
+        if isinstance(expression, ufl.Form) and [v.ufl_function_space() for v in expression.arguments()] == [V]:
+            self.array_w[:] = assembler(expression)().ravel()
+        elif isinstance(expression, PETSc.Vec) and expression.getSize() == V.dim():
+            self.array_w[:] = expression.array_r.copy()
+        elif isinstance(expression, Real | firedrake.Constant):
+            self.set(float(expression))
+        else:
+            raise ValueError(
+                "An assembled vector takes a number, or a vector or linear form of its own space. For a function f, "
+                "give inner(f, v) * dx."
+            )
+        return self
+
+    def zero(self) -> Self:
+        """Set every entry to zero."""
+        return self.assign(0)
+
+    def riesz_representation(self, riesz_map: str = "L2", *, bcs: Conditions = None, **ignored: Any) -> Function:
+        """The function whose inner products with the test functions are these entries.
+
+        Args:
+            riesz_map: ``"L2"``, which divides by the points' volumes, or ``"l2"`` for the entries as they are.
+            bcs: conditions that the function meets.
+            ignored: Firedrake's keywords for the solve. None is needed here.
+
+        >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(2)))
+        >>> nom.assemble(3 * TestFunction(V) * dx).riesz_representation().values.tolist()
+        [3.0, 3.0, 3.0]
+        """
+        V = self._known_space()
+        if riesz_map not in ("L2", "l2"):
+            raise UnsupportedError(
+                f'riesz_map is "L2" or "l2" on a cloud, not {riesz_map!r}. For another, write its form a with an '
+                "hourglass term, and call nom.solve(a == b, u)."
+            )
+        u, values = Function(V), self.array_r.reshape(V.unknowns.shape).copy()
+        if riesz_map == "L2":
+            values /= V.unknowns.pack_loads(V.geometry.volumes[:, None].repeat(V.width, axis=1))
+        Constraints(V, bcs).impose(values)
+        u.set_unknowns(values)
+        return u
+
+    def copy(self, result: PETSc.Vec | None = None, deepcopy: bool = True) -> PETSc.Vec:
+        """A new vector with these entries; or as in PETSc, `result` with them. Without `deepcopy`, this vector."""
+        if isinstance(result, bool):  # Firedrake's first argument
+            return self.copy(deepcopy=result)
+        return _keeping_space("copy")(self, result) if deepcopy else self
+
+    def __add__(self, other: Any) -> Any:
+        return other + self._form_like(other) if isinstance(other, ufl.Form) else _keeping_space("__add__")(self, other)
+
+    def __sub__(self, other: Any) -> Any:
+        return self._form_like(other) - other if isinstance(other, ufl.Form) else _keeping_space("__sub__")(self, other)
+
+    def __rsub__(self, other: Any) -> Any:
+        return -(self - other)
+
+    __radd__ = __add__
+    duplicate, __neg__, __pos__ = map(_keeping_space, ("duplicate", "__neg__", "__pos__"))
+    __mul__, __rmul__, __truediv__ = map(_keeping_space, ("__mul__", "__rmul__", "__truediv__"))
+
+    def _form_like(self, form: ufl.Form) -> ufl.Form:
+        if len(form.arguments()) != 1:
+            raise ValueError("An assembled vector adds only to a form with a test function and no trial function.")
+        return load_form(form.arguments()[0].ufl_function_space(), self)
+
+    def _known_space(self) -> Space:
+        if self.space is None:
+            raise ValueError("PETSc made this vector, with no space. Write nom.Cofunction(V.dual()).assign(vector).")
+        return self.space
+
+
+class _Part:
+    """The entries of one field or component."""
+
+    def __init__(self, vector: Cofunction, V: Space) -> None:
+        self._vector, self._space = vector, V
+
+    @property
+    def dat(self) -> "_Entries":
+        return _Entries(self._vector, self._vector._known_space(), self._space)
+
+    def function_space(self) -> DualSpace:
+        return self._space.dual()
+
+    def sub(self, i: int) -> "_Part":
+        return _Part(self._vector, self._space.sub(i))
+
+    def assign(self, value: float | Cofunction) -> Self:
+        self.dat._field()[...] = value.dat.data_ro if isinstance(value, Cofunction | _Part) else float(value)
+        return self
+
+    def zero(self) -> Self:
+        return self.assign(0)
+
+
+class _Entries(NotFiredrakes):
+    """The `dat` of a vector in the space `whole`, or of its part in a subspace V."""
+
+    def __init__(self, vector: PETSc.Vec, whole: Space, V: Space) -> None:
+        self._vector, self._whole, self._space = vector, whole, V
+
+    def __len__(self) -> int:
+        return len(self._space)
+
+    def __getitem__(self, i: int) -> "_Entries":
+        return _Entries(self._vector, self._whole, self._space[i])
+
+    def _field(self) -> Array:
+        V, unknowns, entries = self._space, self._whole.unknowns, self._vector.array
+        first, owned, width = V.offset - self._whole.offset, V.geometry.layout.owned, len(unknowns.columns)
+        if V.is_real:  # only the last rank holds it, so reading it is collective
+            start = unknowns.numbers.index(first)
+            mine = entries[owned * width :][start : start + V.width]
+            theirs = V.comm.bcast(mine, root=V.comm.size - 1)
+            return mine if unknowns.has_last else theirs
+        start = int(np.searchsorted(unknowns.columns, first))
+        return entries[: owned * width].reshape(owned, width)[:, start : start + V.width].reshape(owned, *V.shape)
+
+    @property
+    def data(self) -> Array | tuple[Array, ...]:
+        """The writable entries, or a tuple of each field's."""
+        return tuple(self[i]._field() for i in range(len(self))) if self._space.is_mixed else self._field()
+
+    @property
+    def data_ro(self) -> Array | tuple[Array, ...]:
+        """The same, read only."""
+        data = self.data
+        return tuple(map(read_only, data)) if isinstance(data, tuple) else read_only(data)
+
+    data_wo = data_with_halos = data_wo_with_halos = data
+    data_ro_with_halos = data_ro
+
+    @property
+    def vec(self) -> AbstractContextManager[PETSc.Vec]:
+        """The vector itself, for a ``with`` block."""
+        if self._space is not self._whole:
+            raise UnsupportedError("One field of an assembled vector is no PETSc vector. Use its dat.data.")
+        return nullcontext(self._vector)
+
+    vec_ro = vec_wo = vec
+
+    @property
+    def norm(self) -> float:
+        """The Euclidean norm of all the entries. Collective."""
+        with self.vec as vector:
+            return vector.norm()
