@@ -95,7 +95,7 @@ def FunctionSpace(
             FunctionSpace(cloud, family=family.sub_elements[0], **keywords), family.reference_value_shape, name
         )
     if family is not None and not isinstance(family, str):
-        family, degree = family.family(), family.degree()
+        degree, family = family.degree(), family.family()
     if variant not in (None, "equispaced", "spectral"):
         raise UnsupportedError(f"A cloud has no elements, and so no variant {variant!r}. Leave it out.")
     if is_real("CG" if family is None else family, degree):
