@@ -47,9 +47,11 @@ class FormAnalysis:
         for setting, where, pairs, integrand in integrals:
             for group in self._groups_on(pairs, where) if pairs else self._groups_of(setting, where, integrand):
                 terminals.setting, terminals.sites, terminals.pairs = setting, group.quadrature.sites, pairs
-                self._add(group.terms, integrand)
-                if group.quadrature.loads_only:
-                    group.terms = {key: node for key, node in group.terms.items() if key and not key[0].sampler.degree}
+                on_axis = self._axis if group.quadrature.loads_only else None
+                on_it = axis.with_limits if self.spaces else axis.left_on
+                self._add(group.terms, integrand if on_axis is None else on_it(integrand, on_axis))
+                if on_axis is not None and self.spaces:
+                    group.terms = {key: node for key, node in group.terms.items() if not key[0].sampler.degree}
         self._unfold_sums()
         self.groups = [group for groups in self._groups.values() for group in groups if group.terms]
 

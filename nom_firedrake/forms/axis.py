@@ -9,11 +9,13 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from ufl import classes as ufl
-from ufl.algorithms.analysis import has_type
+from ufl.algorithms import replace as replace_in
+from ufl.algorithms.analysis import extract_type, has_type
 from ufl.classes import Expr
 
 from nom_firedrake.bodies.checks import bounding_box
 from nom_firedrake.forms.quadrature import Quadrature, over_boundary, over_volume
+from nom_firedrake.forms.scalarise import expand
 from nom_firedrake.geometry import _cells
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.geometry.labels import Label
@@ -51,6 +53,27 @@ def has_factor(expression: Expr, axis: int, known: dict[int, bool] | None = None
             result = isinstance(expression, ufl.Product) and any(found)
         known[id(expression)] = result
     return known[id(expression)]
+
+
+def left_on(expression: Expr, axis: int) -> Expr:
+    """What is left of a functional's expanded integrand on the axis: its terms without the factor r."""
+    if has_factor(expression, axis):
+        return ufl.Zero()
+    if not isinstance(expression, ufl.Sum | ufl.Product):
+        return expression
+    return type(expression)(*(left_on(part, axis) for part in expression.ufl_operands))
+
+
+def with_limits(integrand: Expr, axis: int) -> Expr:
+    """An expanded integrand for the axis, where a hoop strain u/r must be its limit: u is zero, and r is not quite."""
+    limits = {}
+    for quotient in extract_type(integrand, ufl.Division):
+        u, r = quotient.ufl_operands
+        is_radius = isinstance(r, ufl.Indexed) and has_factor(r, axis) and r.ufl_operands[0]._ufl_is_terminal_
+        is_tested = any(v.number() == 0 for v in extract_type(u, ufl.Argument))
+        if is_radius and has_type(u, ufl.FormArgument) and not (is_tested or has_type(u, ufl.Grad)):
+            limits[quotient] = quotient + expand(u.dx(axis))
+    return replace_in(integrand, limits) if limits else integrand
 
 
 def over_revolved_volume(geometry: Geometry, where: Label, axis: int) -> list[Quadrature]:

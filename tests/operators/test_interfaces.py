@@ -125,3 +125,12 @@ def test_a_cylinder_in_tension_is_exact_on_the_axis_too(radial, inner_radius):
     bcs = [nom.DirichletBC(V.sub(radial), -0.3 * r, 2 * radial + 1), nom.DirichletBC(V.sub(axial), 0, 2 * axial + 1)]
     nom.solve(derivative(energy, u) == 0, u, bcs)
     assert u.values == pytest.approx(cloud.points * exact, abs=1e-10)
+
+
+def test_terms_without_the_radius_keep_the_axis_in_an_axisymmetric_form():
+    cloud = nom.PointCloud.from_mesh(UnitSquareMesh(10, 10))
+    V, (r, z) = nom.FunctionSpace(cloud), SpatialCoordinate(cloud)
+    u, v = nom.Function(V).interpolate(z + 1), TestFunction(V)
+    assert nom.assemble(r * grad(u) ** 2 * dx + u * dx) == pytest.approx(0.5 + 1.5)
+    assert nom.assemble(3 * (r * grad(u) ** 2 + r + u) * dx) == pytest.approx(3 * (0.5 + 0.5 + 1.5))
+    assert nom.assemble((r * inner(grad(u), grad(v)) + u * v) * dx).sum() == pytest.approx(1.5)
