@@ -1,6 +1,6 @@
 """The error of the consistent scheme by penalty and by support, on clouds of several kinds."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from math import prod
 from typing import Any
 
@@ -12,15 +12,19 @@ from benchmarks.common import jittered
 
 PAGE = "schemes.md"
 PENALTIES = (0.5, 1, 2, 4, 8)
-HEADER = ("Cloud", *(f"Penalty {penalty}" for penalty in PENALTIES), "Best with a wide support", "Classic, best")
+HEADER = ("Cloud", "`stabilise`", *(f"Penalty {p}" for p in PENALTIES), "Best with a wide support", "Classic, best")
 
 
-def error(cloud: nom.PointCloud, penalty: float, **space: Any) -> float:
-    """The geometric mean of the relative errors for two smooth solutions of Poisson's equation."""
+def error(cloud: nom.PointCloud, penalty: float | None, **space: Any) -> float:
+    """The geometric mean of the relative errors for two smooth solutions of Poisson's equation.
+
+    With no penalty, `stabilise` chooses one.
+    """
     V, x, errors = nom.FunctionSpace(cloud, **space), SpatialCoordinate(cloud), []
     for exact in (prod(sin(pi * s) for s in x) * exp(x[0]), sin(2 * sum(x)) + x[0] ** 3):
         u, v = nom.Function(V), TestFunction(V)
-        F = inner(grad(u), grad(v)) * dx + nom.hourglass(u, v, Constant(penalty)) + div(grad(exact)) * v * dx
+        F = inner(grad(u), grad(v)) * dx + div(grad(exact)) * v * dx
+        F = nom.stabilise(F, u) if penalty is None else F + nom.hourglass(u, v, Constant(penalty))
         nom.solve(F == 0, u, nom.DirichletBC(V, exact, "on_boundary"))
         errors.append(nom.errornorm(exact, u) / nom.norm(exact))
     return np.sqrt(prod(errors))
@@ -34,24 +38,30 @@ def scattered(n: int, dim: int) -> np.ndarray:
     return x
 
 
+def clouds() -> dict[str, Callable[[], nom.PointCloud]]:
+    """What makes the cloud of each row."""
+    return {
+        "1D, jittered": lambda: nom.PointCloud(jittered(41, 1)),
+        "2D, triangles": lambda: nom.PointCloud.from_mesh(UnitSquareMesh(40, 40)),
+        "2D, quadrilaterals": lambda: nom.PointCloud.from_mesh(UnitSquareMesh(40, 40, quadrilateral=True)),
+        "2D, jittered": lambda: nom.PointCloud(jittered(41, 2)),
+        "2D, random": lambda: nom.PointCloud(scattered(41, 2)),
+        "2D, graded": lambda: nom.PointCloud(jittered(41, 2) ** 1.7),
+        "3D, tetrahedra": lambda: nom.PointCloud.from_mesh(UnitCubeMesh(11, 11, 11)),
+        "3D, hexahedra": lambda: nom.PointCloud.from_mesh(UnitCubeMesh(11, 11, 11, hexahedral=True)),
+        "3D, jittered": lambda: nom.PointCloud(jittered(12, 3)),
+        "3D, random": lambda: nom.PointCloud(scattered(12, 3)),
+    }
+
+
 def rows() -> Iterator[tuple[str, ...]]:
     """The table."""
-    clouds = {
-        "1D, jittered": nom.PointCloud(jittered(41, 1)),
-        "2D, triangles": nom.PointCloud.from_mesh(UnitSquareMesh(40, 40)),
-        "2D, quadrilaterals": nom.PointCloud.from_mesh(UnitSquareMesh(40, 40, quadrilateral=True)),
-        "2D, jittered": nom.PointCloud(jittered(41, 2)),
-        "2D, random": nom.PointCloud(scattered(41, 2)),
-        "2D, graded": nom.PointCloud(jittered(41, 2) ** 1.7),
-        "3D, tetrahedra": nom.PointCloud.from_mesh(UnitCubeMesh(11, 11, 11)),
-        "3D, hexahedra": nom.PointCloud.from_mesh(UnitCubeMesh(11, 11, 11, hexahedral=True)),
-        "3D, jittered": nom.PointCloud(jittered(12, 3)),
-        "3D, random": nom.PointCloud(scattered(12, 3)),
-    }
-    for name, cloud in clouds.items():
+    for name, make in clouds().items():
+        cloud = make()
         errors = [error(cloud, penalty) for penalty in PENALTIES]
         wide = {"neighbours": (6, 20, 40)[cloud.geometric_dimension - 1]}
         others = [
             min(error(cloud, penalty, **space) for penalty in PENALTIES) for space in (wide, {"scheme": "classic"})
         ]
-        yield name, *(f"**{e:.1e}**" if e == min(errors) else f"{e:.1e}" for e in errors), *(f"{e:.1e}" for e in others)
+        constants = (f"**{e:.1e}**" if e == min(errors) else f"{e:.1e}" for e in errors)
+        yield name, f"{error(cloud, None):.1e}", *constants, *(f"{e:.1e}" for e in others)

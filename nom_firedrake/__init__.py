@@ -18,6 +18,7 @@ from nom_firedrake.frontend.cofunction import Cofunction
 from nom_firedrake.frontend.diagnostics import SupportRadius, bond_count, damage, hourglass_energy
 from nom_firedrake.frontend.function import Dt, Function, project
 from nom_firedrake.frontend.intensity import stress_intensity
+from nom_firedrake.frontend.stabilise import stabilise
 from nom_firedrake.plots.plots import plot, plot_deformed, plot_support
 from nom_firedrake.solvers.eigen import LinearEigenproblem, LinearEigensolver
 from nom_firedrake.solvers.problems import LinearVariationalProblem, NonlinearVariationalProblem
@@ -70,6 +71,7 @@ __all__ = [
     "project",
     "save_checkpoint",
     "solve",
+    "stabilise",
     "stress_intensity",
     "write",
 ]

@@ -1,7 +1,5 @@
 """Integration by parts, which moves every derivative off the test function."""
 
-import warnings
-
 import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_type
@@ -10,6 +8,7 @@ from ufl.corealg.dag_traverser import DAGTraverser
 
 from nom_firedrake.forms.scalarise import expand
 from nom_firedrake.runtime.errors import UnsupportedError
+from nom_firedrake.runtime.warning import warn
 
 
 class _Substitute(DAGTraverser):
@@ -54,10 +53,9 @@ def by_parts(integrand: Expr, v: Expr, everywhere: bool) -> tuple[Expr, Expr | N
         unit[index] = 1
         flux = _Substitute(v, ufl.zero(*v.ufl_shape), ufl.as_tensor(unit.tolist()))(integrand)
         if extract_type(flux, ufl.classes.Conditional) and cloud.comm.rank == 0:
-            warnings.warn(
+            warn(
                 "Collocation differentiates the flux, and cannot see a jump in a conditional there. "
-                'Unless the flux is smooth, use scheme="consistent".',
-                stacklevel=2,
+                'Unless the flux is smooth, use scheme="consistent".'
             )
         test = v[index[:-1]] if v.ufl_shape else v
         if ufl.domain.extract_domains(flux):

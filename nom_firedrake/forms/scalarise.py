@@ -52,6 +52,8 @@ _UNARY = {ufl.Abs: "fabs({})", ufl.NotCondition: "!{}", ufl.Ln: "log({})"} | {
     getattr(ufl, name): name.lower() + "({})"
     for name in ("Sqrt", "Exp", "Cos", "Sin", "Tan", "Cosh", "Sinh", "Tanh", "Acos", "Asin", "Atan", "Erf")
 }
+#: The C template of each UFL operator that is not linear.
+OPERATORS = _UNARY | _BINARY
 
 
 class Meanings(Protocol):
@@ -125,7 +127,7 @@ class Scalariser:
 
     @singledispatchmethod
     def _rule(self, o: Expr, place: _Place) -> Polynomial:
-        template = _UNARY.get(type(o)) or _BINARY.get(type(o))
+        template = OPERATORS.get(type(o))
         if template is None:
             raise UnsupportedError(f"{type(o).__name__} is not supported on a point cloud. Write the form without it.")
         return {(): self.arithmetic.apply(template, *(self._plain(operand, place, o) for operand in o.ufl_operands))}

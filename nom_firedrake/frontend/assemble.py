@@ -10,6 +10,7 @@ from ufl.classes import Expr
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.cloud_matrix import CloudMatrix
 from nom_firedrake.forms.constraints import Conditions, Constraints
+from nom_firedrake.forms.slips import watch_loads
 from nom_firedrake.frontend.cofunction import Cofunction
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.errors import UnsupportedError
@@ -82,6 +83,8 @@ def assemble(
             return assemble_form()
         if len(spaces) == 2 and not diagonal:
             return _matrix(form, bcs, tensor, weight, options_prefix)
+        if not diagonal:
+            watch_loads(form, assemble_form.analysis)
         V, values = spaces[0], assemble_form.diagonal() if diagonal else assemble_form()
     constraints = Constraints(V, bcs)
     if diagonal or zero_bc_nodes:

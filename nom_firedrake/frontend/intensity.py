@@ -1,6 +1,5 @@
 """Stress intensity factors in 2D, by the interaction integral."""
 
-import warnings
 from itertools import product
 from numbers import Integral
 from typing import Literal, SupportsFloat
@@ -17,6 +16,7 @@ from nom_firedrake.geometry.geometry import ASKEW, Geometry
 from nom_firedrake.operators.operators import Use
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, combine
+from nom_firedrake.runtime.warning import warn
 from nom_firedrake.search.location import locate
 
 # The radius of the integral's disc, in spacings. Past the second it grows only as the root of the room that it has.
@@ -92,11 +92,10 @@ def _confirmed(geometry: Geometry, tip: Array, radii: Array, uniform: Array, slo
     sound = ~np.triu(np.linalg.norm(by_others - factors[:, None], axis=2) > allowed).any(axis=1)
     chosen = np.argmax(sound[:-1]) if len(radii) > 1 else 0
     if (not sound[chosen] or (chosen and radii[chosen] < _AMPLE / 1.5)) and geometry.comm.rank == 0:
-        warnings.warn(
+        warn(
             f"The stress intensity factors at {tip.tolist()} are rough: discs round the tip give from "
             f"{factors[0]} for the widest to {factors[-1]} for the narrowest. The material or the "
-            "loads change near the tip. Use finer points there.",
-            stacklevel=3,
+            "loads change near the tip. Use finer points there."
         )
     return factors[chosen]
 

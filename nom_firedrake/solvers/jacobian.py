@@ -40,7 +40,8 @@ class Jacobian:
     ) -> None:
         self._loose = loose
         stored = StoredMatrix(form) if isinstance(form, PETSc.Mat) else None
-        self._assembler: Any = stored or assembler(form, warn)
+        self._assembler: Any = stored or assembler(form)
+        self._to_check = form if warn and stored is None else None
         self._constraints = constraints
         self.space, self.scale = constraints.space, 1.0
         self.analysis: Any = self._assembler.analysis
@@ -76,6 +77,8 @@ class Jacobian:
         if self.is_untouched() and not self._inputs.changed():
             return False
         self.forget()
+        if self._to_check is not None:  # only now do its coefficients surely have their values
+            assembler(self._to_check, warn=True)
         if self.matrix_free:
             self.matrix.assemble()
         else:

@@ -1,6 +1,5 @@
 """The linear algebra under a Newton or time step: operators, null spaces, the choice of solver and its checks."""
 
-import warnings
 from typing import NamedTuple
 
 import ufl
@@ -10,6 +9,7 @@ from petsc4py import PETSc
 from nom_firedrake.forms.constraints import Constraints
 from nom_firedrake.forms.on_cells import suits_cells
 from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.runtime.warning import warn
 from nom_firedrake.solvers import diagnosis, modes
 from nom_firedrake.solvers.defaults import (
     FACTORS,
@@ -39,6 +39,7 @@ class LinearSystem:
     """A Jacobian, and perhaps another form to precondition it, for a SNES.
 
     Args:
+        checked: whether to warn of slips in J's hourglass terms.
         may_use_cells: whether multigrid may be built from the form on linear elements. If so, `P` can change to `A`.
 
     Attributes:
@@ -52,7 +53,7 @@ class LinearSystem:
         constraints: Constraints,
         supervisor: Supervisor,
         nullspaces: NullSpaces | None = None,
-        warn: bool = True,
+        checked: bool = True,
         loose: LoosePoints | None = None,
         may_use_cells: bool = False,
     ) -> None:
@@ -61,7 +62,7 @@ class LinearSystem:
         settle_python_solvers(options)
         mat_type = options.get("mat_type", "aij")
         pmat_type = options.get("pmat_type", "aij" if isinstance(Jp, PETSc.Mat) else mat_type)
-        self.A = self.P = Jacobian(J, constraints, mat_type, supervisor, warn, loose)
+        self.A = self.P = Jacobian(J, constraints, mat_type, supervisor, checked, loose)
         if Jp is not None or pmat_type != mat_type:
             self.P = Jacobian(J if Jp is None else Jp, constraints, pmat_type, supervisor, False, loose)
         refuse_unsafe(options, ("snes_", "npc_", "ksp_", "pc_", "sub_", "mg_", "fieldsplit_"))
@@ -136,10 +137,9 @@ class LinearSystem:
         if self.is_bounded and not self.A.space.is_mixed and diagnosis.is_negative(self.A):
             raise ValueError("With bounds, F must be the derivative of an energy that is least. Change its sign.")
         if any(not diagnosis.is_null(self.A, mode) for mode in self._null) and self._comm.rank == 0:
-            warnings.warn(
+            warn(
                 "The matrix does not take the nullspace to zero, so removing it changes the solution. Leave it out if "
-                "boundary conditions or other terms now hold the body.",
-                stacklevel=2,
+                "boundary conditions or other terms now hold the body."
             )
 
     def _leave_cells(self) -> None:

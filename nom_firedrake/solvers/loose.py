@@ -1,12 +1,11 @@
 """Keeping a static problem solvable when broken bonds have set points or pieces free."""
 
-import warnings
-
 import numpy as np
 from mpi4py import MPI
 
 from nom_firedrake.forms.constraints import Constraints
 from nom_firedrake.runtime.parallel import Array, anywhere, combine
+from nom_firedrake.runtime.warning import warn
 
 _SPRING = 1e-9  # of the greatest stiffness
 
@@ -51,8 +50,7 @@ class LoosePoints:
     def warn_of_loads(self, dropped: Array, scale: float) -> None:
         """Say so if the residual of the idle unknowns, which was left out, is more than rounding. Collective."""
         if anywhere(self._space.comm, np.abs(dropped).max(initial=0) > 1e-9 * scale) and self._space.comm.rank == 0:
-            warnings.warn(
+            warn(
                 "Points that have lost their bonds carry a load, which nothing resists. They stay where they are, and "
-                "their load is left out. To follow them, step in time.",
-                stacklevel=2,
+                "their load is left out. To follow them, step in time."
             )

@@ -5,12 +5,11 @@ a step. So a key must also be unknown to PETSc's libraries, which hold the names
 """
 
 import re
-import sys
-import warnings
 from difflib import get_close_matches
 from functools import cache
 from pathlib import Path
 
+from nom_firedrake.runtime.warning import warn
 from nom_firedrake.solvers.options import Options
 
 #: Those that Python reads, here or in Firedrake.
@@ -25,7 +24,7 @@ def warn_of_misspelt(options: Options, rank: int) -> None:
         if key not in _OURS and _known_names() and not _is_known(key):
             close = _nearest(key)
             cure = f"Did you mean {close!r}?" if close else "Check its spelling in PETSc's manual."
-            warnings.warn(f"PETSc has no option {key!r}, so it was ignored. {cure}", stacklevel=_user_level())
+            warn(f"PETSc has no option {key!r}, so it was ignored. {cure}")
 
 
 def _endings(key: str) -> list[str]:
@@ -56,10 +55,3 @@ def _known_names() -> frozenset[str]:
     )
     names = (name for path in paths for name in re.findall(rb"-([a-z][\w%]*_[\w%]*)\0", Path(path).read_bytes()))
     return frozenset(name.decode().lower().replace("%ld", "%d") for name in names)
-
-
-def _user_level() -> int:
-    frame, level = sys._getframe(1), 1
-    while frame.f_back is not None and frame.f_globals["__name__"].startswith("nom_firedrake"):
-        frame, level = frame.f_back, level + 1
-    return level

@@ -7,10 +7,12 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.breaking import BondBreaker
 from nom_firedrake.forms.cloud_matrix import CloudMatrix
 from nom_firedrake.forms.constraints import Conditions
 from nom_firedrake.forms.pointwise import Interpolator, Value
+from nom_firedrake.forms.slips import check_residual, watch_loads
 from nom_firedrake.frontend.cofunction import Cofunction
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.errors import UnsupportedError
@@ -99,6 +101,8 @@ class NonlinearVariationalSolver:
             self._newton = Newton(
                 problem.F, problem.iterate, problem.constraints, system, supervisor, callbacks, problem.E, lift
             )
+            if not self._is_linear and system.A.analysis is not None:
+                check_residual(assembler(problem.F).analysis, system.A.analysis)
         self.snes, self.options_prefix = self._newton.snes, options.prefix
 
     @property
@@ -133,6 +137,8 @@ class NonlinearVariationalSolver:
             PETSc.garbage_cleanup(u.comm)
             if bounds is not None:
                 self._take_bounds(bounds)
+            if isinstance(F := self._problem.F, ufl.Form):
+                watch_loads(F, assembler(F).analysis, self._problem.iterate)
             before, revision = u.array.copy(), breaks.revision
             try:
                 self._solve_once()

@@ -12,7 +12,6 @@ from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.runtime.parallel import Array, combine
 from nom_firedrake.solvers.dynamics.evolution import Evolution
 from nom_firedrake.solvers.dynamics.integrator import Integrator
-from nom_firedrake.solvers.dynamics.stability import FastestMode
 
 _GAIN = 0.2  # of the greatest kinetic or potential energy, as the most that a run may gain
 
@@ -40,7 +39,7 @@ class EnergyCheck:
 
     def __init__(self, integrator: Integrator) -> None:
         self._integrator, self._evolution = integrator, integrator.evolution
-        self._fastest, self._height = FastestMode(integrator.evolution, integrator.rates), 0.0
+        self._height = 0.0
         self.reset()
 
     def reset(self) -> None:
@@ -54,7 +53,7 @@ class EnergyCheck:
         jump = acceleration - before
         size, roughness = combine(evolution.space.comm, [np.vdot(acceleration, acceleration), np.vdot(jump, jump)])
         if size > 2 * self._height and roughness > 0.01 * size and not self._integrator.adapts:
-            is_near = self._fastest.along(jump) * step**evolution.order > 1.5 * evolution.order
+            is_near = self._integrator.fastest.along(jump) * step**evolution.order > 1.5 * evolution.order
             if is_near and step > (limit := self._integrator.stable_step()):
                 raise StepTooLong(step, limit)
             self._height = size

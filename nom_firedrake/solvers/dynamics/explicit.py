@@ -14,7 +14,6 @@ from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.solvers import diagnosis
 from nom_firedrake.solvers.changes import ChangeDetector
 from nom_firedrake.solvers.dynamics.integrator import Integrator, Memory, halt
-from nom_firedrake.solvers.dynamics.stability import FastestMode
 from nom_firedrake.spaces.field import vector_over
 
 #: The explicit methods whose stability function is the exponential's Taylor polynomial, with its degree.
@@ -26,7 +25,7 @@ class RungeKutta(Integrator):
 
     def _configure(self) -> None:
         evolution = self.evolution
-        self._fastest, self._growth_rate = FastestMode(evolution, self.rates), complex(np.nan)
+        self._growth_rate = complex(np.nan)
         self._values = np.zeros((evolution.order, evolution.states[0].array.size))
         self._rate = np.zeros_like(evolution.states[0].array)
         self._inputs = ChangeDetector(assembler(evolution.F).analysis.terminals, ignored=evolution.states[-1:])
@@ -66,9 +65,9 @@ class RungeKutta(Integrator):
         slope.array_w[:] = np.concatenate([*states[1:], self._highest_rate().ravel()])
 
     def stable_step(self) -> float:
-        rate = -self._fastest.eigenvalue(0)
+        rate = -self.fastest.eigenvalue(0)
         if self.evolution.order == 2:
-            damping = abs(self._fastest.eigenvalue(1)) / 2
+            damping = abs(self.fastest.eigenvalue(1)) / 2
             rate = -damping - np.sqrt(complex(damping**2 - abs(rate)))
         self._growth_rate = rate
         if not rate:
@@ -104,7 +103,7 @@ class Central(Integrator):
 
     def _configure(self) -> None:
         evolution = self.evolution
-        self._fastest, self._limit = FastestMode(evolution, self.rates), np.nan
+        self._limit = np.nan
         self._vectors = [vector_over(evolution.space, state.array) for state in evolution.states]
         self.ts.setSolution(self._vectors[0])
         self.options.override(ts_type="python")
@@ -158,7 +157,7 @@ class Central(Integrator):
         self.evolution.set(end)
 
     def stable_step(self) -> float:
-        stiffness, damping = (abs(self._fastest.eigenvalue(k)) for k in range(2))
+        stiffness, damping = (abs(self.fastest.eigenvalue(k)) for k in range(2))
         self._limit = 4 / (damping + np.sqrt(damping**2 + 4 * stiffness)) if stiffness or damping else np.inf
         return self._limit
 

@@ -12,6 +12,7 @@ from nom_firedrake.runtime.parallel import Array, combine
 from nom_firedrake.solvers import diagnosis
 from nom_firedrake.solvers.dynamics.evolution import Evolution
 from nom_firedrake.solvers.dynamics.rates import Rates
+from nom_firedrake.solvers.dynamics.stability import FastestMode
 from nom_firedrake.solvers.supervisor import Supervisor
 
 
@@ -37,6 +38,7 @@ class Integrator(ABC):
         self.supervisor, self.options = supervisor, supervisor.options
         self.adapts = self.options.get("ts_adapt_type") != "none"
         self.memory, self.stale = Memory(), True
+        self.fastest = FastestMode(evolution, rates)
         self._configure()
 
     def prepare(self) -> None:

@@ -1,8 +1,7 @@
 """Which of PETSc's methods in time are offered, the default, and warnings about those that do not suit a problem."""
 
-import warnings
-
 from nom_firedrake.runtime.errors import UnsupportedError
+from nom_firedrake.runtime.warning import warn
 from nom_firedrake.solvers.dynamics.evolution import Evolution
 from nom_firedrake.solvers.dynamics.explicit import Central, RungeKutta
 from nom_firedrake.solvers.dynamics.history import Alpha, Multistep
@@ -64,7 +63,7 @@ def choose_method(evolution: Evolution, rates: Rates, options: Options) -> type[
     if evolution.order == 2 and evolution.space.fields()[0][0].scheme == "collocation":
         complaints.append('Undamped waves can grow under collocation. Watch their energy, or use scheme="consistent".')
     for complaint in complaints if evolution.space.comm.rank == 0 else ():
-        warnings.warn(complaint, stacklevel=3)
+        warn(complaint)
     return _INTEGRATORS[name]
 
 

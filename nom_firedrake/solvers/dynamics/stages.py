@@ -1,6 +1,5 @@
 """Implicit methods of several stages."""
 
-import warnings
 from functools import cache
 
 import numpy as np
@@ -9,6 +8,7 @@ from petsc4py import PETSc
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.runtime.warning import warn
 from nom_firedrake.solvers import diagnosis
 from nom_firedrake.solvers.dynamics.curve import Curve
 from nom_firedrake.solvers.dynamics.implicit import Implicit
@@ -38,10 +38,9 @@ class DiagonallyImplicit(Implicit):
     def data_changed(self) -> None:
         super().data_changed()
         if self._needs_rate() and self.rates.has_massless and self.evolution.space.comm.rank == 0:
-            warnings.warn(
+            warn(
                 f"An unknown has no time derivative, so ts_type {self.ts.getType()} is only of first order after a "
-                "change of the data. Use ts_type bdf.",
-                stacklevel=2,
+                "change of the data. Use ts_type bdf."
             )
 
     def _needs_rate(self) -> bool:

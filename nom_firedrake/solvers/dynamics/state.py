@@ -1,7 +1,5 @@
 """The state of a run between two steps."""
 
-import warnings
-
 import numpy as np
 from mpi4py import MPI
 
@@ -12,6 +10,7 @@ from nom_firedrake.forms.measures import KEY
 from nom_firedrake.frontend.bond_function import BondFunction
 from nom_firedrake.runtime.files import PathLike
 from nom_firedrake.runtime.parallel import Array, anywhere, combine
+from nom_firedrake.runtime.warning import warn
 from nom_firedrake.solvers.changes import ChangeDetector
 from nom_firedrake.solvers.dynamics.energy import EnergyCheck
 from nom_firedrake.solvers.dynamics.integrator import Integrator, Memory
@@ -142,10 +141,9 @@ class RunState:
     def _warn_of_history(self, given: Others, method: str) -> None:
         for history in self._evolution.F.coefficients() if self._comm.rank == 0 else ():
             if isinstance(history, BondFunction) and not any(history is function for function in given):
-                warnings.warn(
+                warn(
                     f"F reads the BondFunction {history.name()!r}, which this {method} leaves out. If it changes in "
-                    f"the run, list it: stepper.{method}(path, history).",
-                    stacklevel=4,
+                    f"the run, list it: stepper.{method}(path, history)."
                 )
 
     def _copy(self) -> None:

@@ -1,0 +1,240 @@
+from math import prod
+
+import firedrake
+import numpy as np
+import pytest
+from firedrake import *
+
+import nom_firedrake as nom
+from benchmarks.penalties import PENALTIES, clouds, error
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+@pytest.fixture(scope="module")
+def cloud():
+    mesh = UnitSquareMesh(8, 8)
+    x = mesh.coordinates.dat.data
+    x += 0.02 * ((x > 1e-9) & (x < 1 - 1e-9)) * np.sin(91 * x + 57 * x[:, ::-1])
+    cloud = nom.PointCloud.from_mesh(mesh)
+    cloud.mark_region("left", lambda x: x[:, 0] < 0.45)
+    cloud.mark_region("right", lambda x: x[:, 0] >= 0.45)
+    return cloud
+
+
+def rough(V, seed=0, size=1.0):
+    u = nom.Function(V)
+    u.values = size * np.random.default_rng(seed).uniform(-1, 1, u.values.shape)
+    return u
+
+
+def assert_same(form, expected):
+    found, wanted = (nom.assemble(f) for f in (form, expected))
+    assert (found - wanted).norm() < 1e-10 * wanted.norm()
+
+
+def stress(u, mu, lam):
+    return 2 * mu * sym(grad(u)) + lam * div(u) * Identity(len(u))
+
+
+def neo_hookean(u, mu, lam):
+    F = Identity(len(u)) + grad(u)
+    return mu / 2 * (inner(F, F) - len(u)) - mu * ln(det(F)) + lam / 2 * ln(det(F)) ** 2
+
+
+def newton_errors(F, u, bcs):
+    solver = nom.NonlinearVariationalSolver(
+        nom.NonlinearVariationalProblem(F, u, bcs), solver_parameters={"snes_rtol": 1e-12, "snes_stol": 0}
+    )
+    solver.snes.setConvergenceHistory()
+    solver.solve()
+    history = solver.snes.getConvergenceHistory()[0]
+    return history / history[0]
+
+
+@pytest.mark.parametrize("name", list(clouds()))
+def test_the_error_is_within_twice_the_best_on_each_row_of_the_penalty_table(name):
+    cloud = clouds()[name]()
+    assert error(cloud, None) < 2 * min(error(cloud, penalty) for penalty in PENALTIES[:4])
+
+
+@pytest.mark.parametrize("unit", [-1e-14, 2e11])
+def test_diffusion_gets_its_mean_diffusivity_at_each_point(cloud, unit):
+    V, (x, y) = nom.FunctionSpace(cloud), SpatialCoordinate(cloud)
+    u, v, k = TrialFunction(V), TestFunction(V), nom.Function(V)
+    a = Constant(unit) * (inner(as_matrix([[k, x], [x, 3 + y]]) * grad(u), grad(v)) + u.dx(0) * v + u * v) * dx
+    stable = nom.stabilise(a)
+    k.interpolate(exp(3 * y))  # afterwards
+    assert_same(stable, a + nom.hourglass(u, v, unit * (k + 3 + y)))
+    assert nom.stabilise(stable) == stable
+
+
+def test_each_region_and_each_species_gets_its_own_penalty(cloud):
+    V = nom.VectorFunctionSpace(cloud)
+    u, v, left, right = TrialFunction(V), TestFunction(V), cloud.labels["left"], cloud.labels["right"]
+    a = inner(grad(u[0]), grad(v[0])) * (dx(left) + dx) + 1e-3 * inner(grad(u[1]), grad(v[1])) * dx((left, right))
+    terms = nom.hourglass(u[0], v[0], 4, left) + nom.hourglass(u[0], v[0], 2, right) + nom.hourglass(u[1], v[1], 2e-3)
+    assert_same(nom.stabilise(a), a + terms)
+    assert_same(nom.stabilise(a + nom.hourglass(u[1], v[1], 2e-3, right)), a + terms)
+    with pytest.raises(ValueError, match="in a region only"):
+        nom.stabilise(a + nom.hourglass(u[0], v[0], 2, right))
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_solid_gets_its_shear_modulus_and_keeps_a_symmetric_tangent(cloud, dim):
+    V = nom.VectorFunctionSpace(cloud if dim == 2 else nom.PointCloud.from_mesh(UnitCubeMesh(2, 2, 2)))
+    u, v, mu, lam = rough(V, size=0.01), TestFunction(V), Constant(3), Constant(1e4)
+    for F in (inner(stress(u, mu, lam), grad(v)) * dx, derivative(neo_hookean(u, mu, lam) * dx, u)):
+        assert_same(nom.stabilise(F, u), F + nom.hourglass(u, v, dim * mu))
+    added = nom.assemble(nom.stabilise(neo_hookean(u, mu, lam) * dx, u) - neo_hookean(u, mu, lam) * dx)
+    assert added == pytest.approx(nom.assemble(nom.hourglass(u, u, dim * mu / 2)))
+
+
+def test_a_nearly_incompressible_beam_does_not_lock():
+    cloud = nom.PointCloud.from_mesh(RectangleMesh(40, 10, 4, 0.5, originY=-0.5))
+    V, (x, y), nu = nom.VectorFunctionSpace(cloud), SpatialCoordinate(cloud), 0.4999
+    u, v, w = TrialFunction(V), TestFunction(V), nom.Function(V)
+    exact = as_vector([(1 - nu) * x * y, -((1 - nu) * x**2 + nu * y**2) / 2])  # pure bending, with sigma_xx = 2 y
+    a = nom.stabilise(inner(stress(u, 1, 2 * nu / (1 - 2 * nu)), grad(v)) * dx)
+    nom.solve(a == 2 * y * v[0] * ds(2), w, nom.DirichletBC(V, exact, 1))
+    assert w.at(4, 0)[1] == pytest.approx(-8 * (1 - nu), rel=0.05)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e3])
+def test_a_plate_in_any_units(unit):
+    cloud = nom.PointCloud.from_mesh(SquareMesh(24, 24, unit))
+    V, D, nu = nom.FunctionSpace(cloud, order=2), Constant(7e10 * unit**3), 0.3
+    w = nom.Function(V)
+    curvature = grad(grad(w))
+    energy = (D / 2 * ((1 - nu) * curvature**2 + nu * tr(curvature) ** 2) - w) * dx
+    nom.solve(derivative(nom.stabilise(energy, w), w) == 0, w, nom.DirichletBC(V, 0, "on_boundary"))
+    assert w.at(unit / 2, unit / 2) * float(D) / unit**4 == pytest.approx(0.00406235, rel=0.03)  # Navier's series
+
+
+@pytest.mark.parametrize("flow", ["pressure", "vortex"])
+@pytest.mark.parametrize(("sign", "viscosity"), [(1, 1.0), (-1, 1e-6)])
+def test_a_pressure_is_about_as_accurate_as_with_stabilised_elements(flow, sign, viscosity):
+    mesh, errors = UnitSquareMesh(20, 20), []
+    for library, domain in ((firedrake, mesh), (nom, nom.PointCloud.from_mesh(mesh))):
+        element = ("CG", 1) if library is firedrake else ()
+        Z = library.VectorFunctionSpace(domain, *element) * library.FunctionSpace(domain, *element)
+        (u, p), (v, q), (x, y), w = TrialFunctions(Z), TestFunctions(Z), SpatialCoordinate(domain), library.Function(Z)
+        stream = (x * (1 - x) * y * (1 - y)) ** 2 * Constant(1 if flow == "pressure" else 300)
+        mu, s, pressure = Constant(viscosity), Constant(sign), cos(pi * x) * cos(pi * y)
+        a = (mu * inner(grad(u), grad(v)) - p * div(v) + s * (div(u) + 1e-7 / mu * p) * q) * dx
+        if library is nom:
+            a = nom.stabilise(a)
+        else:  # Brezzi and Pitkaranta's term
+            a += s / mu * CellDiameter(mesh) ** 2 / 12 * inner(grad(p), grad(q)) * dx
+        L = mu * inner(grad(pressure) - div(grad(perp(grad(stream)))), v) * dx(degree=4)
+        library.solve(a == L, w, bcs=library.DirichletBC(Z.sub(0), 0, "on_boundary"))
+        miss = w.sub(1) / mu - pressure
+        errors.append(library.assemble(miss**2 * dx(degree=4)) - library.assemble(miss * dx(degree=4)) ** 2)
+    assert np.sqrt(errors[1] / errors[0]) < 1.3
+
+
+def test_mixed_forms_of_poisson_and_of_a_plate_converge():
+    cloud = nom.PointCloud.from_mesh(UnitSquareMesh(20, 20))
+    Q, exact = nom.FunctionSpace(cloud), prod(sin(pi * s) for s in SpatialCoordinate(cloud))
+    Z = nom.VectorFunctionSpace(cloud) * Q
+    (flux, p), (tau, q), w = TrialFunctions(Z), TestFunctions(Z), nom.Function(Z)
+    nom.solve(nom.stabilise((inner(flux, tau) + p * div(tau) + div(flux) * q) * dx == -2 * pi**2 * exact * q * dx), w)
+    assert nom.errornorm(exact, w.sub(1)) < 5e-3
+    w, (q, r) = nom.Function(Q * Q), TestFunctions(Q * Q)
+    moment, deflection = split(w)
+    F = (inner(grad(deflection), grad(q)) - moment * q + inner(grad(moment), grad(r)) - 4 * pi**4 * exact * r) * dx
+    nom.solve(nom.stabilise(F, w) == 0, w, nom.DirichletBC(Q * Q, 0, "on_boundary"))
+    assert nom.errornorm(exact, deflection) < 5e-3
+
+
+def test_the_pressure_of_a_porous_solid_is_stabilised_in_its_rate(cloud):
+    Z = nom.VectorFunctionSpace(cloud) * nom.FunctionSpace(cloud)
+    w, (v, q) = rough(Z), TestFunctions(Z)
+    (u, p), (du, dp) = split(w), split(nom.Dt(w).assign(rough(Z, 1)))
+    F = (inner(grad(u), grad(v)) - p * div(v) + div(du) * q + 5 * inner(grad(p), grad(q))) * dx
+    terms = nom.hourglass(u, v, 2) + nom.hourglass(p, q, 10) + nom.hourglass(dp, q, nom.SupportRadius(Z[1]) ** 2 / 0.75)
+    assert_same(nom.stabilise(F, w), F + terms)
+
+
+def test_earlier_steps_get_their_share_and_a_lagged_coefficient_gets_none(cloud):
+    V = nom.FunctionSpace(cloud)
+    u, v, old = TrialFunction(V), TestFunction(V), rough(V)
+    F = (u - old) * v * dx + inner(grad(0.3 * u + 0.7 * old), grad(v)) * dx
+    expected, equation = F + nom.hourglass(0.3 * u + 0.7 * old, v, 2), nom.stabilise(lhs(F) == rhs(F))
+    for side, found in ((lhs, equation.lhs), (rhs, equation.rhs)):
+        assert_same(side(nom.stabilise(F)), side(expected))
+        assert_same(found, side(expected))
+    k = sqrt(1 + grad(old) ** 2)
+    a = k * inner(grad(u), grad(v)) * dx
+    assert_same(nom.stabilise(a), a + nom.hourglass(u, v, 2 * k))
+
+
+@pytest.mark.parametrize("law", ["values", "power", "solid"])
+def test_newtons_method_keeps_its_quadratic_rate(cloud, law):
+    V = (nom.VectorFunctionSpace if law == "solid" else nom.FunctionSpace)(cloud)
+    u, v = nom.Function(V), TestFunction(V)
+    if law == "solid":
+        F = derivative(neo_hookean(u, 1, 50) * dx, u) + 0.3 * v[1] * dx
+    else:
+        F = inner((1 + (u**2 if law == "values" else grad(u) ** 2)) * grad(u), grad(v)) * dx - 4 * v * dx
+    errors = newton_errors(nom.stabilise(F, u), u, nom.DirichletBC(V, 0, 1))
+    before, last = errors[errors > 1e-12][-2:]
+    assert errors[-1] < 1e-11 and last < before**1.7
+
+
+def test_a_power_law_gets_the_penalty_of_its_present_state(cloud):
+    V = nom.FunctionSpace(cloud)
+    u, v = rough(V), TestFunction(V)
+    F = grad(u) ** 2 * inner(grad(u), grad(v)) * dx  # the tangent's trace is 4 |grad u|^2
+    assert_same(nom.stabilise(F, u), F + nom.hourglass(u, v, 4 * grad(u) ** 2))
+
+
+def test_an_axisymmetric_flow_is_exact_on_the_axis():
+    cloud = nom.PointCloud.from_mesh(UnitSquareMesh(6, 6))
+    Z, (r, z) = nom.VectorFunctionSpace(cloud) * nom.FunctionSpace(cloud), SpatialCoordinate(cloud)
+    (u, p), (v, q), w = TrialFunctions(Z), TestFunctions(Z), nom.Function(Z)
+    a = inner(grad(u), grad(v)) + u[0] * v[0] / r**2 - p * (div(v) + v[0] / r) - q * (div(u) + u[0] / r)
+    exact = as_vector([-r, 2 * z])
+    nom.solve(nom.stabilise(a * r * dx) == 2 * v[1] * r * ds(4), w, nom.DirichletBC(Z.sub(0), exact, (1, 2, 3)))
+    assert nom.errornorm(exact, w.sub(0)) < 1e-9 and nom.norm(w.sub(1)) < 1e-8
+
+
+def test_a_cracked_solid_keeps_its_energy_in_time():
+    cloud = nom.PointCloud.from_mesh(UnitSquareMesh(10, 10))
+    cloud.add_crack([(0.22, 0.43), (0.71, 0.56)])
+    V, x = nom.VectorFunctionSpace(cloud), SpatialCoordinate(cloud)
+    u, v = nom.Function(V), TestFunction(V)
+    nom.Dt(u).interpolate(as_vector([0, 0.1 * (x[1] - 0.5)]))
+    F = nom.stabilise(inner(nom.Dt(u, 2), v) * dx + derivative(neo_hookean(u, 1, 1) * dx, u), u)
+    total = nom.stabilise(neo_hookean(u, 1, 1) * dx, u) + nom.Dt(u) ** 2 / 2 * dx
+    before = nom.assemble(total)
+    nom.TimeStepper(F, u, Constant(0), 0.01).solve(0.5)
+    assert nom.assemble(total) == pytest.approx(before, rel=2e-3)
+    assert nom.assemble(nom.Dt(u) ** 2 / 2 * dx) < 0.5 * before
+
+
+def test_forms_that_need_no_term_come_back_as_they_are(cloud):
+    V, W = nom.VectorFunctionSpace(cloud, radius=0.4), nom.FunctionSpace(cloud, 2, scheme="collocation")
+    u, v, w = nom.Function(V), TestFunction(V), nom.Function(W)
+    for F, unknown in (
+        (inner(u, v) * dx - div(v) * dx, u),
+        (derivative(nom.models.linear_solid(u, 1, 0.3, "strain"), u), u),
+        (inner(grad(w), grad(TestFunction(W))) * dx, w),
+    ):
+        assert nom.stabilise(F, unknown) == F
+
+
+def test_where_it_cannot_tell_it_says_so(cloud):
+    V = nom.VectorFunctionSpace(cloud)
+    u, v = TrialFunction(V), TestFunction(V)
+    for a in (
+        inner(u.dx(0), v) * dx,
+        (div(u) * div(v) + inner(u, v)) * dx,
+        inner(grad(u)("-"), grad(v)("+")) * nom.dB(V),
+    ):
+        with pytest.raises(ValueError, match="cannot tell a penalty"):
+            nom.stabilise(a)
+    with pytest.raises(ValueError, match="needs its unknown"):
+        nom.stabilise(inner(grad(nom.Function(V)), grad(v)) * dx)
+    with pytest.raises(ValueError, match="Firedrake mesh"):
+        nom.stabilise(TestFunction(FunctionSpace(UnitSquareMesh(1, 1), "CG", 1)) * dx)
