@@ -25,7 +25,8 @@ def assigned_values(V: Space, source: Value) -> Array:
         try:
             with np.errstate(all="ignore"):
                 values = _arithmetic(source, None)
-            if source.ufl_shape == V.value_shape or not (source.ufl_shape or extract_coefficients(source)):
+            is_number = not source.ufl_shape and all(f.function_space().is_real for f in extract_coefficients(source))
+            if source.ufl_shape == V.value_shape or is_number:
                 return values
         except _NeedsKernel:
             source = _with_constants(source, {})

@@ -96,6 +96,9 @@ class CloudMatrix(PETSc.Mat):
         """Firedrake's ``A.M.handle`` and ``A.M.values``."""
         return _Storage(self)
 
+    def __repr__(self) -> str:
+        return "<a PETSc.Mat from nom.assemble, which is no UFL: use A.mult, or write action(a, u) with its form>"
+
     def arguments(self) -> tuple[ufl.Argument, ...]:
         """The test function and the trial function."""
         return () if self.a is None else self.a.arguments()
@@ -103,6 +106,10 @@ class CloudMatrix(PETSc.Mat):
     copy, __neg__, __pos__, __truediv__ = map(_keeping_conditions, ("copy", "__neg__", "__pos__", "__truediv__"))
     __add__, __sub__, __mul__, __rmul__ = map(_keeping_conditions, ("__add__", "__sub__", "__mul__", "__rmul__"))
     duplicate = _keeping_conditions("duplicate")
+
+
+# Firedrake's solvers refuse an operator by the name of its type, which is all of their message that can be chosen.
+CloudMatrix.__name__ = "matrix for nom.solve or nom.LinearSolver"
 
 
 class _Storage:

@@ -1,6 +1,6 @@
 """The unknowns that Dirichlet conditions fix, and their values."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import numpy as np
 from petsc4py import PETSc
@@ -9,7 +9,7 @@ from nom_firedrake.forms.dirichlet import DirichletBC
 from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.spaces.space import Space
 
-Conditions = DirichletBC | Sequence[DirichletBC] | None
+Conditions = DirichletBC | Iterable[DirichletBC] | None
 
 
 class Constraints:
@@ -21,10 +21,11 @@ class Constraints:
     """
 
     def __init__(self, V: Space, bcs: Conditions) -> None:
-        self.bcs = [] if bcs is None else list(bcs) if isinstance(bcs, Sequence) else [bcs]
+        self.bcs = [] if bcs is None else list(bcs) if isinstance(bcs, Iterable) else [bcs]
         for bc in self.bcs:
             if not isinstance(bc, DirichletBC):
-                raise ValueError(f"Boundary conditions on a cloud are nom.DirichletBC, not {type(bc).__module__}'s.")
+                kind = f"{type(bc).__module__}.{type(bc).__name__}"
+                raise ValueError(f"Boundary conditions on a cloud are nom.DirichletBC, not {kind}.")
         unknowns = [V.unknowns.places(bc.nodes, bc.columns_in(V)) for bc in self.bcs]
         self.space, self.is_active = V, bool(self.bcs)
         self.fixed = np.unique(np.concatenate([np.empty(0, int), *map(np.ravel, unknowns)])).astype(PETSc.IntType)

@@ -7,6 +7,7 @@ from nom_firedrake.forms.inputs import Inputs
 from nom_firedrake.forms.quadrature import Quadrature
 from nom_firedrake.forms.sources import Read, Source, Write
 from nom_firedrake.forms.terminals import Terminals
+from nom_firedrake.geometry.sizes import OF_FACETS, facet_sizes
 from nom_firedrake.runtime.parallel import Array
 
 
@@ -14,7 +15,7 @@ class PointKernel:
     """Adds ``weight * node`` to the targets at each point, site or boundary piece of a quadrature."""
 
     def __init__(self, terminals: Terminals, quadrature: Quadrature, writes: list[Write]) -> None:
-        self._quadrature = quadrature
+        self._quadrature, self._geometry = quadrature, terminals.geometry
         self._sources: dict[Source, str] = {}
         self._targets = {target: f"out{k}" for k, target in enumerate(dict.fromkeys(w.target for w in writes))}
         arithmetic, names = terminals.arithmetic, {}
@@ -36,13 +37,19 @@ class PointKernel:
 
     def _read(self, read: Read) -> str:
         array = self._sources.setdefault(read.source, f"in{len(self._sources)}")
-        return f"{array}[{'k' if read.source.kind == 'normal' else 'i'} * {read.source.width} + {read.column}]"
+        return f"{array}[{'k' if self._is_on_pieces(read.source) else 'i'} * {read.source.width} + {read.column}]"
+
+    def _is_on_pieces(self, source: Source) -> bool:
+        return source.kind == "normal" or (source.size in OF_FACETS and self._quadrature.facets is not None)
 
     def __call__(self, inputs: Inputs, targets: Mapping[Hashable, Array]) -> None:
         """Run. Collective."""
         quadrature = self._quadrature
         arrays: dict[str, Array | None] = {name: targets[target] for target, name in self._targets.items()}
         for source, name in self._sources.items():
-            arrays[name] = quadrature.normals if source.kind == "normal" else inputs.get(source, False)
+            if source.size and self._is_on_pieces(source):
+                arrays[name] = facet_sizes(self._geometry, source.size)[quadrature.facets]
+            else:
+                arrays[name] = quadrature.normals if source.kind == "normal" else inputs.get(source, False)
         arrays |= {"points": quadrature.points, "weights": quadrature.weights, "constants": inputs.constants}
         self._compiled(0, len(quadrature.points), arrays)

@@ -6,6 +6,7 @@ import ufl
 from petsc4py import PETSc
 from ufl.algorithms import extract_arguments, extract_coefficients
 from ufl.classes import Expr
+from ufl.domain import extract_domains
 
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.cloud_matrix import CloudMatrix
@@ -67,6 +68,8 @@ def assemble(
             f"nom.assemble gives aij matrices, not {mat_type!r}. To store none, give the form to nom.solve with the "
             'solver parameter "mat_type": "matfree", or assemble action(a, u).'
         )
+    if isinstance(form, float):  # as b(u) gives
+        return form
     if isinstance(form, Expr):
         return _function(form, bcs, tensor)
     if isinstance(form, Cofunction) and form.space is not None:
@@ -183,6 +186,8 @@ def norm(u: Expr, norm_type: str = "L2", mesh: Cloud | None = None) -> float:
         )
     if isinstance(square, ufl.classes.Zero):
         return 0.0
+    if mesh is None:  # so that a function on a mesh is named as the fault
+        mesh = next((domain for domain in extract_domains(square) if isinstance(domain, Cloud)), None)
     return assemble(square ** (power / 2) * ufl.dx(domain=mesh)) ** (1 / power)
 
 

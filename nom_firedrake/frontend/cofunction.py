@@ -153,6 +153,15 @@ class Cofunction(PETSc.Vec):
             return self.copy(deepcopy=result)
         return _keeping_space("copy")(self, result) if deepcopy else self
 
+    def __call__(self, u: Function) -> float:
+        """The linear form's value for a function: the sum of the entries times its values. Collective."""
+        if not isinstance(u, Function) or u.function_space() != self._known_space():
+            raise ValueError("An assembled vector acts on a nom.Function of its own space. Interpolate into one.")
+        return u.comm.allreduce(float(np.vdot(self.array_r, u.unknowns())))
+
+    def __repr__(self) -> str:
+        return "<a nom.Cofunction b, which is a PETSc.Vec and no UFL: for action(b, u) write b(u)>"
+
     def __add__(self, other: Any) -> Any:
         return other + self._form_like(other) if isinstance(other, ufl.Form) else _keeping_space("__add__")(self, other)
 
@@ -162,6 +171,7 @@ class Cofunction(PETSc.Vec):
     def __rsub__(self, other: Any) -> Any:
         return -(self - other)
 
+    __array_priority__ = 1  # so that a NumPy number times this is a vector too
     __radd__ = __add__
     duplicate, __neg__, __pos__ = map(_keeping_space, ("duplicate", "__neg__", "__pos__"))
     __mul__, __rmul__, __truediv__ = map(_keeping_space, ("__mul__", "__rmul__", "__truediv__"))

@@ -25,6 +25,11 @@ class Dat(NotFiredrakes):
         return Dat(self._fields[i], [self._fields[i]])
 
     @property
+    def split(self) -> tuple["Dat", ...]:
+        """Each field's."""
+        return tuple(self[i] for i in range(len(self)))
+
+    @property
     def data(self) -> Array | tuple[Array, ...]:
         """The writable values, or a tuple of each field's."""
         arrays = tuple(f.first_row if f.function_space().is_real else f.values for f in self._fields)

@@ -17,23 +17,31 @@ _CUBE = [*_SQUARE, *((a + 4, b + 4) for a, b in _SQUARE), *((a, a + 4) for a in 
 
 
 def sizes(geometry: Geometry, name: str) -> Array:
-    """For each owned point, the mean of a quantity over its cells or its boundary facets.
+    """For each owned point, the mean of a quantity over its cells.
 
-    A point that has none counts as a cube of its own volume.
+    A point that has none counts as a cube of its own volume. So does one on a crack, for the size of a facet.
     """
     known, dim, owned = _known.setdefault(geometry, {}), geometry.dim, geometry.layout.owned
     if name not in known:
         side = geometry.volumes ** (1 / dim)
         cube = {"CellDiameter": sqrt(dim) * side, "Circumradius": sqrt(dim) * side / 2, "FacetArea": side ** (dim - 1)}
         known[name] = cube.get(name, side).copy()
-        if geometry.cells is not None and geometry.boundary is not None:
-            nodes = geometry.cells if name in OF_CELLS else geometry.boundary.facets
-            values = _measure(geometry.corners(nodes), dim - (name in OF_FACETS), name)
+        if geometry.cells is not None and name in OF_CELLS:
+            nodes = geometry.cells
+            values = _measure(geometry.corners(nodes), dim, name)
             solid = np.isfinite(values) & (values > 0)
             points, values = nodes[solid].ravel(), values[solid].repeat(nodes.shape[1])
             counts, sums = (np.bincount(points, weights, owned)[:owned] for weights in (None, values))
             known[name][counts > 0] = sums[counts > 0] / counts[counts > 0]
     return known[name]
+
+
+def facet_sizes(geometry: Geometry, name: str) -> Array:
+    """A quantity of each boundary facet."""
+    known, facets = _known.setdefault(geometry, {}), geometry.require_boundary(name).facets
+    if (key := f"{name} of facets") not in known:
+        known[key] = _measure(geometry.corners(facets), geometry.dim - 1, name)
+    return known[key]
 
 
 def _measure(corners: Array, dim: int, name: str) -> Array:

@@ -12,12 +12,14 @@ _WORTH_CELLS = 10_000
 FACTORS = ("lu", "cholesky")
 
 
-def use_factorisation(options: Options, singular: bool, prefix: str = "") -> None:
+def use_factorisation(options: Options, V: Space, singular: bool, prefix: str = "") -> None:
     """Default to MUMPS, which pivots and runs in parallel, where PETSc has it."""
     if PETSc.Sys.hasExternalPackage("mumps"):
         options.defaults(**{f"{prefix}pc_factor_mat_solver_type": "mumps"})
     if options.get(f"{prefix}pc_factor_mat_solver_type") == "mumps":
         options.defaults(**{f"{prefix}mat_mumps_icntl_14": 200})
+        if V.numbers:  # only this ordering, QAMD, takes linear time with a dense row
+            options.defaults(**{f"{prefix}mat_mumps_icntl_7": 6})
         if singular:
             options.defaults(**{f"{prefix}mat_mumps_icntl_24": 1, f"{prefix}mat_mumps_cntl_3": 1e-11})
 
@@ -39,7 +41,7 @@ def choose_linear_solver(
         options.defaults(pc_type="gamg" if chosen else "lu")
     if options.get("pc_type") in FACTORS:
         options.defaults(ksp_type="preonly" if exact else "gmres")
-        use_factorisation(options, singular)
+        use_factorisation(options, V, singular)
     if options.get("ksp_type") != "preonly":
         options.defaults(ksp_rtol=1e-10)
     if chosen:

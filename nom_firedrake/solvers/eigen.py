@@ -100,7 +100,7 @@ class LinearEigensolver:
         if krylov and (not self._is_steered or any(key.startswith("eps_target") for key in options)):
             options.defaults(st_type="sinvert")
         if options.get("st_pc_type", "lu") in FACTORS and krylov:
-            use_factorisation(options, False, "st_")
+            use_factorisation(options, V, False, "st_")
         options.defaults(eps_tol=1e-10)
         options.remove("eps_hermitian", "eps_gen_hermitian", "eps_non_hermitian")  # the matrices tell
         if options.get("st_matmode") == "inplace":

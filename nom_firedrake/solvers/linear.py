@@ -184,7 +184,7 @@ class LinearSystem:
             return False
         self._may_fall_back = False
         self._options.override(pc_type="lu", ksp_type="preonly" if self.P is self.A and not self._lags else "gmres")
-        use_factorisation(self._options, bool(self._null))
+        use_factorisation(self._options, self.A.space, bool(self._null))
         with self._supervisor.running():
             ksp.setFromOptions()
         return True

@@ -9,11 +9,16 @@ from difflib import get_close_matches
 from functools import cache
 from pathlib import Path
 
+from petsc4py import PETSc
+
 from nom_firedrake.runtime.warning import warn
 from nom_firedrake.solvers.options import Options
 
 #: Those that Python reads, here or in Firedrake.
 _OURS = {"mat_type", "pmat_type", "sub_mat_type", "sub_pmat_type", "appctx"}
+#: Optional libraries, whose options a PETSc that was built without them does not know.
+_PACKAGES = {"hypre", "ml", "hpddm", "amgx", "spai", "parms", "superlu", "mkl", "pastix", "strumpack", "mumps"}
+_PACKAGES |= {"umfpack", "cholmod", "klu", "spqr", "cusparse", "sundials", "primme", "blopex", "arpack", "feast"}
 
 
 def warn_of_misspelt(options: Options, rank: int) -> None:
@@ -34,6 +39,8 @@ def _endings(key: str) -> list[str]:
 
 
 def _is_known(key: str) -> bool:
+    if any(not PETSc.Sys.hasExternalPackage(word) for word in _PACKAGES.intersection(key.split("_"))):
+        return True
     # Names with a number in them are put together as they are read.
     return any(end in _known_names() or re.sub(r"\d+", "%d", end) in _known_names() for end in _endings(key))
 

@@ -30,6 +30,8 @@ def _or_firedrakes(*positional: str) -> Callable[[Callable[..., Space]], Callabl
     def decorate(constructor: Callable[..., Space]) -> Callable[..., Space]:
         @wraps(constructor)
         def construct(*args: Any, **keywords: Any) -> Space:
+            if "mesh" in keywords and not args:
+                args = (keywords.pop("mesh"),)
             if len(args) > 1 and is_family(args[1]):
                 if len(args) > 1 + len(positional):
                     raise ValueError(f"After the cloud come {', '.join(positional)}. Give other arguments by keyword.")

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from math import prod
-from typing import ClassVar
+from typing import ClassVar, NoReturn
 
 import numpy as np
 import ufl
@@ -55,7 +55,11 @@ class Space(_OnCloud, WithGeometry):
     """
 
     width: int
-    _instead: ClassVar = {"cell_node_list": "A space on a cloud has supports, not cells: see V.support(number)."}
+    _instead: ClassVar = {
+        "cell_node_list": "A space on a cloud has supports, not cells: see V.support(number).",
+        "cell_node_map": "A space on a cloud has supports, not cells: see V.support(number).",
+        "dof_dset": "V.dim() counts the unknowns on all ranks, and V.dof_count those on this one.",
+    }
 
     def __init__(
         self,
@@ -104,6 +108,10 @@ class Space(_OnCloud, WithGeometry):
     def collapse(self) -> "Space":
         """The same space, as no part of another."""
         return Space(self.mesh(), self._content, self.shape, self.name)
+
+    def reconstruct(self, *args: object, **keywords: object) -> NoReturn:
+        """Firedrake's way to vary a space, which is refused."""
+        raise UnsupportedError("A space on a cloud cannot be reconstructed. Make another with nom.FunctionSpace.")
 
     def boundary_nodes(self, sub_domain: Label | Iterable[Label]) -> Array:
         """The rows of ``cloud.points`` that have a label, or one of several. Collective."""

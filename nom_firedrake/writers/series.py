@@ -21,11 +21,30 @@ class VTKFile:
     """A ``.pvd`` index of steps, which lie in a folder of the same name. It is valid after every write.
 
     Args:
+        path: the index file.
         mode: ``"w"`` starts a new series. ``"a"`` goes on with the one in the file, if there is one, and drops its
             steps from the time of the first write on, since a restarted run repeats them.
+        project_output, comm, target_degree, target_continuity, adaptive: Firedrake's, which change nothing on a cloud.
+
+    >>> u = nom.Function(nom.FunctionSpace(nom.PointCloud.from_mesh(UnitSquareMesh(2, 2))), name="u")
+    >>> series = nom.VTKFile("heat.pvd")
+    >>> for t in (0, 0.5):
+    ...     series.write(u.assign(2 * t), time=t)
+    >>> float(nom.PointCloud.read("heat/heat_1.vtu").point_data["u"].values[0])
+    1.0
     """
 
-    def __init__(self, path: PathLike, mode: Literal["w", "a"] = "w") -> None:
+    def __init__(
+        self,
+        path: PathLike,
+        mode: Literal["w", "a"] = "w",
+        *,
+        project_output: bool = False,
+        comm: object = None,
+        target_degree: int | None = None,
+        target_continuity: object = None,
+        adaptive: bool = False,
+    ) -> None:
         self.path, self._mode = Path(path).absolute(), check_mode(mode)
         if self.path.suffix.lower() != ".pvd":
             raise ValueError(f"{path}: a series needs the suffix .pvd. For a single file use nom.write.")

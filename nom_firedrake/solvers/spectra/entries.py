@@ -33,7 +33,7 @@ def is_symmetric(matrix: PETSc.Mat) -> bool:
     return not anywhere(matrix.comm.tompi4py(), np.any(row_sizes(difference) > 1e-11 * row_sizes(matrix)))
 
 
-def negative_pivots(matrix: PETSc.Mat, may_be_singular: bool) -> int:
+def negative_pivots(matrix: PETSc.Mat, may_be_singular: bool, has_dense_row: bool = False) -> int:
     """How many eigenvalues of a symmetric matrix are negative, by Sylvester's law of inertia."""
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     pc = PETSc.PC().create(matrix.comm)
@@ -45,6 +45,8 @@ def negative_pivots(matrix: PETSc.Mat, may_be_singular: bool) -> int:
     factor = pc.getFactorMatrix()
     factor.setMumpsIcntl(13, 1)  # ScaLAPACK would not report its pivots
     factor.setMumpsIcntl(14, 200)
+    if has_dense_row:
+        factor.setMumpsIcntl(7, 6)  # QAMD
     if may_be_singular:  # a pivot that is zero but for rounding has no sign
         factor.setMumpsIcntl(24, 1)
         factor.setMumpsCntl(3, 1e-12)

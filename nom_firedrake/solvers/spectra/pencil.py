@@ -62,7 +62,7 @@ class Pencil:
         addend.array_w[:] = np.where(sizes > 0, 1e-10 * sizes, 1)
         raised.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         raised.setDiagonal(addend, PETSc.InsertMode.ADD_VALUES)
-        return not entries.negative_pivots(raised, False)
+        return not entries.negative_pivots(raised, False, bool(self.space.numbers))
 
     @property
     def is_hermitian(self) -> bool:
@@ -115,7 +115,8 @@ class Pencil:
     def _pivots(self, shift: float) -> int:
         shifted = self.A.duplicate(copy=True) if self.is_symmetric else _symmetric_part(self.A)
         shifted.axpy(-shift, self.M)
-        count = entries.negative_pivots(shifted, self.finite < self.A.getSize()[0] or not self._has_diagonal_mass)
+        may_be_singular = self.finite < self.A.getSize()[0] or not self._has_diagonal_mass
+        count = entries.negative_pivots(shifted, may_be_singular, bool(self.space.numbers))
         shifted.destroy()
         return count
 

@@ -1,0 +1,243 @@
+"""Firedrake's ways of solving: assembled operands, keywords, callbacks and nested splits."""
+
+import re
+import warnings
+
+import numpy as np
+import pytest
+from firedrake import *
+
+import nom_firedrake as nom
+from clouds import dense, layered
+
+LU = {"ksp_type": "preonly", "pc_type": "lu"}
+
+
+class Plate:
+    """Conduction with a value of 2 at x = 0 and a flux of 3 at x = 1, so that w = 2 + 3 x / k."""
+
+    def __init__(self, cloud=None, **space):
+        self.cloud = cloud or nom.PointCloud.from_mesh(UnitSquareMesh(6, 6))
+        self.V, self.k = nom.FunctionSpace(self.cloud, **space), Constant(1)
+        self.u, self.v, self.w = u, v, _ = TrialFunction(self.V), TestFunction(self.V), nom.Function(self.V)
+        self.a = self.k * inner(grad(u), grad(v)) * dx + nom.hourglass(u, v, 2 * self.k)
+        self.L, self.bc = 3 * v * ds(2), nom.DirichletBC(self.V, 2, 1)
+
+    def check(self, start=2, slope=3):
+        assert self.w.values == pytest.approx(start + slope * self.cloud.points[:, 0], abs=1e-7)
+        self.w.zero()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda p: nom.solve(p.a == nom.assemble(p.L), p.w, p.bc),
+        lambda p: nom.solve(p.a == 2 * p.L - nom.assemble(p.L), p.w, bcs=[p.bc]),
+        lambda p: nom.solve(action(p.a, p.w) - nom.assemble(p.L) == 0, p.w, bcs=p.bc),
+        lambda p: nom.solve(nom.assemble(p.a, bcs=p.bc), p.w, nom.assemble(p.L, bcs=p.bc)),
+        lambda p: nom.solve(nom.assemble(p.a, bcs=p.bc).copy(), p.w, np.float64(0.5) * nom.assemble(2 * p.L)),
+        lambda p: nom.solve(nom.assemble(p.a) + 2 * nom.assemble(p.a), p.w, nom.assemble(3 * p.L), bcs=p.bc),
+        lambda p: nom.solve(nom.assemble(p.a, bcs=p.bc), p.w, nom.assemble(p.L), P=nom.assemble(2 * p.a, bcs=p.bc)),
+        lambda p: nom.LinearVariationalSolver(nom.LinearVariationalProblem(nom.assemble(p.a, p.bc), p.L, p.w)).solve(),
+    ],
+)
+def test_assembled_operands_keep_the_boundary_values(call):
+    call(plate := Plate())
+    plate.check()
+
+
+def test_a_linear_solver_follows_its_matrix_and_not_the_form():
+    p = Plate()
+    A, b = nom.assemble(p.a, bcs=p.bc), nom.assemble(p.L)
+    assert isinstance(A, PETSc.Mat) and isinstance(b, PETSc.Vec)
+    solver, before = nom.LinearSolver(A), dense(A)
+    p.k.assign(3)
+    solver.solve(p.w, b)
+    p.check()
+    factors = solver.ksp.getPC().getFactorMatrix().stateGet()
+    p.bc.set_value(5)
+    solver.solve(p.w, 2 * b)
+    p.check(5, 6)
+    assert solver.ksp.getPC().getFactorMatrix().stateGet() == factors and (dense(A) == before).all()
+    nom.assemble(p.a, bcs=p.bc, tensor=A)
+    solver.solve(p.w, b)
+    p.check(5, 1)
+    A.scale(2)
+    with pytest.raises(ValueError, match="changed after its conditions"):
+        solver.solve(p.w, b)
+    with pytest.raises(ValueError, match="changed after its conditions"):
+        nom.solve(A + A, p.w, b)
+    p.bc.homogenize()
+    solver.solve(p.w, b)
+    p.check(0, 0.5)
+
+
+def test_a_solver_reads_an_assembled_vector_anew():
+    p = Plate()
+    b = nom.Cofunction(p.V.dual())
+    solver = nom.LinearVariationalSolver(nom.LinearVariationalProblem(p.a, b, p.w, p.bc))
+    for factor in (1, 2):
+        nom.assemble(factor * p.L, tensor=b)
+        solver.solve()
+        p.check(2, 3 * factor)
+
+
+@pytest.mark.parametrize("axial", [False, True])
+def test_a_vector_in_a_form_adds_its_entries_beside_cracks_interfaces_and_axes(axial):
+    cloud = layered(UnitSquareMesh(10, 10), 0.3, 0.6)
+    cloud.add_crack([(-0.1, 0.43), (0.75, 0.47)])
+    V, x = nom.VectorFunctionSpace(cloud), SpatialCoordinate(cloud)
+    L = (x[0] if axial else 1) * div(TestFunction(V)) * dx
+    b = nom.Cofunction(V.dual())
+    b.dat.data[:] = np.random.default_rng(0).random(b.dat.data.shape)
+    assert nom.assemble(L + b).array == pytest.approx(nom.assemble(L).array + b.array)
+
+
+def test_a_newton_loop_written_by_hand():
+    p = Plate()
+    F, step = action(p.a, p.w) - p.L, nom.Function(p.V)
+    p.bc.apply(p.w)
+    p.bc.homogenize()
+    nom.solve(nom.assemble(derivative(F, p.w), bcs=p.bc), step, nom.assemble(-F))
+    p.w += step
+    residual = nom.assemble(F)
+    assert residual.dat.data_ro[p.bc.nodes].sum() == pytest.approx(-3)  # the reaction
+    p.bc.zero(residual)
+    assert residual.dat.norm < 1e-12
+    p.bc.restore()
+    assert nom.assemble(F, bcs=p.bc, zero_bc_nodes=False, current_state=p.w).norm() < 1e-12
+    p.check()
+
+
+def test_callbacks_can_change_what_is_assembled():
+    p = Plate()
+    F, b = action(p.a, p.w), nom.assemble(p.L)
+    solver = nom.NonlinearVariationalSolver(
+        nom.NonlinearVariationalProblem(F, p.w, p.bc, form_compiler_parameters={"quadrature_degree": 2}, restrict=True),
+        pre_function_callback=lambda x: p.k.assign(3),
+        post_function_callback=lambda x, f: f.axpy(-1, b),
+        pre_jacobian_callback=lambda x: p.k.assign(6),
+        post_jacobian_callback=lambda x, J: J.scale(0.5),
+        appctx={"Re": 1},
+    )
+    assert solver.solve() is p.w and solver.snes.getIterationNumber() == 1
+    p.check(2, 1)
+
+
+def test_without_pre_apply_bcs_the_body_follows_a_large_displacement():
+    V = nom.FunctionSpace(cloud := nom.PointCloud.from_mesh(UnitIntervalMesh(20)))
+    u, v = nom.Function(V), TestFunction(V)
+    F = 1e6 * ln(1 + u.dx(0)) * v.dx(0) * dx + nom.hourglass(u, v, 1e6)
+    bcs = [nom.DirichletBC(V, 0, 1), nom.DirichletBC(V, -0.5, 2)]
+    with pytest.raises(ConvergenceError, match="NaN"):
+        nom.solve(F == 0, u, bcs)
+    nom.solve(F == 0, u, bcs, pre_apply_bcs=False)
+    assert u.values == pytest.approx(-0.5 * cloud.points[:, 0])
+
+
+def test_an_objective_steers_the_line_search():
+    # From 2, full Newton steps on the energy sqrt(1 + u**2) diverge.
+    u = nom.Function(nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(4)))).assign(2)
+    energy = sqrt(1 + u**2) * dx
+    problem = nom.NonlinearVariationalProblem(derivative(energy, u), u, objective=energy)
+    solver = nom.NonlinearVariationalSolver(problem, solver_parameters={"snes_linesearch_type": "bt"})
+    assert nom.norm(solver.solve()) < 1e-7
+    assert solver.snes.computeObjective(solver.snes.getSolution()) == pytest.approx(1)
+
+
+def buoyant_flow():
+    """A closed box, whose pressure is known only up to a constant."""
+    cloud = nom.PointCloud.from_mesh(UnitSquareMesh(6, 6))
+    Z = nom.FunctionSpace(cloud, name="heat") * nom.VectorFunctionSpace(cloud) * nom.FunctionSpace(cloud)
+    (T, u, p), (S, v, q) = TrialFunctions(Z), TestFunctions(Z)
+    a = (inner(grad(u), grad(v)) - p * div(v) - div(u) * q - T * v[1] + inner(grad(T), grad(S))) * dx
+    a += nom.hourglass(u, v, 2) + nom.hourglass(p, q, -0.003) + nom.hourglass(T, S, 2)
+    bcs = [nom.DirichletBC(Z.sub(1), 0, "on_boundary"), nom.DirichletBC(Z.sub(0), 0, 1)]
+    null = MixedVectorSpaceBasis(Z, [Z.sub(0), Z.sub(1), VectorSpaceBasis(constant=True, comm=COMM_WORLD)])
+    return lambda options: nom.LinearVariationalSolver(
+        nom.LinearVariationalProblem(a, S * dx, nom.Function(Z), bcs), solver_parameters=options, nullspace=null
+    )
+
+
+ASSEMBLED = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": "firedrake.AssembledPC"}
+SCHUR = {"ksp_type": "preonly", "pc_type": "fieldsplit", "pc_fieldsplit_type": "schur"}
+KRYLOV = {"ksp_type": "gmres", "pc_type": "none", "ksp_rtol": 1e-12}
+OUTER = {"ksp_type": "fgmres", "pc_type": "fieldsplit", "pc_fieldsplit_0_fields": "0", "pc_fieldsplit_1_fields": "1,2"}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        OUTER | {"fieldsplit_0": LU, "fieldsplit_1": SCHUR | {"fieldsplit_0": LU, "fieldsplit_1": KRYLOV}},
+        OUTER | {"fieldsplit_0": LU, "fieldsplit_1": SCHUR | {"fieldsplit_1": LU, "fieldsplit_2": KRYLOV}},
+        OUTER
+        | {"mat_type": "matfree", "fieldsplit_0": ASSEMBLED | {"assembled_pc_type": "lu"}}
+        | {"fieldsplit_1": SCHUR | {"fieldsplit_0": ASSEMBLED | {"assembled": LU}, "fieldsplit_1": KRYLOV}},
+        OUTER
+        | SCHUR
+        | {"ksp_type": "fgmres", "pc_fieldsplit_0_fields": "0,1", "pc_fieldsplit_1_fields": "2", "fieldsplit_1": KRYLOV}
+        | {"fieldsplit_0": {"ksp_type": "preonly", "pc_type": "fieldsplit", "fieldsplit_heat": LU, "fieldsplit_1": LU}},
+    ],
+)
+def test_nested_exact_splits_converge_at_once(options):
+    solver_with = buoyant_flow()
+    solver = solver_with(options)
+    found, direct = solver.solve(), solver_with({}).solve()
+    assert solver.snes.getKSP().getIterationNumber() <= 2  # the blocks are triangular
+    assert nom.errornorm(direct.sub(1), found.sub(1)) < 1e-7 * nom.norm(direct.sub(1))
+
+
+class Mass(AuxiliaryOperatorPC):
+    def form(self, pc, v, u):
+        return u * v * dx, None
+
+
+@pytest.mark.parametrize("name", ["firedrake.MassInvPC", "firedrake.ASMStarPC", f"{__name__}.Mass"])
+def test_firedrakes_other_preconditioners_are_refused_by_name(name):
+    with pytest.raises(ValueError, match=f"{name}.*Jp"):
+        buoyant_flow()(OUTER | {"fieldsplit_1": {"pc_type": "python", "pc_python_type": name}})
+
+
+def warnings_of(options):
+    p = Plate()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        solver = nom.LinearVariationalSolver(nom.LinearVariationalProblem(p.a, p.L, p.w, p.bc), solver_parameters=options)
+        solver.solve()
+        solver.solve()
+    assert all(warning.filename == __file__ for warning in caught)
+    return [str(warning.message) for warning in caught]
+
+
+def test_a_misspelt_key_gets_one_warning():
+    told = warnings_of({"ksp_typ": "cg", "mg_levels": {"pc_tpye": "sor"}, "linear_solver": "lu"})
+    assert [re.findall(r"'(\w+)'", text) for text in told] == [
+        ["ksp_typ", "ksp_type"],
+        ["mg_levels_pc_tpye", "mg_levels_pc_type"],
+        ["linear_solver"],
+    ]
+
+
+def test_no_option_that_petsc_lists_is_taken_for_a_slip(mpi):
+    source = """
+        from firedrake import PETSc
+        from slepc4py import SLEPc
+
+        PETSc.Options()["help"] = None
+        kinds = {
+            PETSc.PC: "gamg mg fieldsplit asm lu ilu sor composite",
+            PETSc.KSP: "gmres cg chebyshev minres",
+            PETSc.SNES: "newtonls newtontr vinewtonrsls ngmres qn fas",
+            PETSc.TS: "bdf theta alpha2 rk arkimex rosw",
+            SLEPc.EPS: "krylovschur lobpcg",
+        }
+        for kind, names in kinds.items():
+            for name in names.split():
+                solver = kind().create()
+                solver.setType(name)
+                solver.setFromOptions()
+    """
+    listed = set(re.findall(r"^ +-(\w+)", mpi(None, source), re.M))
+    assert len(listed) > 300
+    idle = {f"idle_{name}": 1 for name in listed}
+    assert not warnings_of(idle | {"sub_mat_type": "aij", "pc_fieldsplit_3_fields": "0", "pc_hypre_type": "boomeramg"})
