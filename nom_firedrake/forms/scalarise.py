@@ -129,7 +129,9 @@ class Scalariser:
     def _rule(self, o: Expr, place: _Place) -> Polynomial:
         template = OPERATORS.get(type(o))
         if isinstance(o, ufl.Interpolate):
-            raise UnsupportedError("On a cloud, interpolate(f, V) cannot stand inside UFL. Write nom.assemble round it.")
+            raise UnsupportedError(
+                "On a cloud, interpolate(f, V) cannot stand inside UFL. Write nom.assemble round it."
+            )
         if template is None:
             raise UnsupportedError(f"{type(o).__name__} is not supported on a point cloud. Write the form without it.")
         return {(): self.arithmetic.apply(template, *(self._plain(operand, place, o) for operand in o.ufl_operands))}

@@ -42,9 +42,13 @@ def test_sizes_of_cells_and_facets(make):
     sides = np.array({1: [0.5], 2: [0.5, 0.25], 3: [1.5, 1, 0.5]}[cloud.geometric_dimension])
     diagonal, volume = np.linalg.norm(sides), cloud.volumes.sum()
     longest = diagonal if mesh.ufl_cell().is_simplex else sides[0]
-    found = [nom.assemble(h(cloud) * dx) / volume for h in (CellSize, Circumradius, MinCellEdgeLength, MaxCellEdgeLength)]
+    found = [
+        nom.assemble(h(cloud) * dx) / volume for h in (CellSize, Circumradius, MinCellEdgeLength, MaxCellEdgeLength)
+    ]
     assert found == pytest.approx([diagonal, diagonal / 2, sides[-1], longest])
-    assert nom.assemble(FacetArea(cloud) * ds(1)) / nom.assemble(1 * ds(1, domain=cloud)) == pytest.approx(sides[1:].prod())
+    assert nom.assemble(FacetArea(cloud) * ds(1)) / nom.assemble(1 * ds(1, domain=cloud)) == pytest.approx(
+        sides[1:].prod()
+    )
 
 
 def test_particles_count_as_cubes():

@@ -38,7 +38,8 @@ def test_firedrakes_habits_on_two_ranks(mpi):
 
         solver_with = buoyant_flow()
         flow = SCHUR | {"fieldsplit_0": LU, "fieldsplit_1": KRYLOV}
-        found, direct = (solver_with(o).solve().sub(1) for o in (OUTER | {"fieldsplit_0": LU, "fieldsplit_1": flow}, {}))
+        nested = OUTER | {"fieldsplit_0": LU, "fieldsplit_1": flow}
+        found, direct = (solver_with(options).solve().sub(1) for options in (nested, {}))
         PETSc.Sys.Print(nom.errornorm(direct, found) / nom.norm(direct))
     """
     assert float(mpi(2, source)) < 1e-7

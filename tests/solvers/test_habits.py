@@ -202,7 +202,9 @@ def warnings_of(options):
     p = Plate()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        solver = nom.LinearVariationalSolver(nom.LinearVariationalProblem(p.a, p.L, p.w, p.bc), solver_parameters=options)
+        solver = nom.LinearVariationalSolver(
+            nom.LinearVariationalProblem(p.a, p.L, p.w, p.bc), solver_parameters=options
+        )
         solver.solve()
         solver.solve()
     assert all(warning.filename == __file__ for warning in caught)
