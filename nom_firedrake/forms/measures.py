@@ -39,7 +39,7 @@ def hourglass(u: Expr, v: Expr, penalty: Expr | float, subdomain: Label | Sequen
         penalty: any UFL scalar, of about the material's modulus.
         subdomain: the id or name of a region, or several.
     """
-    u, v = ufl.as_ufl(u), ufl.as_ufl(v)
+    u, v = _without_numbers(ufl.as_ufl(u)), _without_numbers(ufl.as_ufl(v))
     spaces = [f.ufl_function_space() for e in (u, v) for f in (*extract_arguments(e), *extract_coefficients(e))]
     if not spaces:
         raise UnsupportedError("hourglass takes functions, test functions or trial functions on a cloud.")
@@ -51,6 +51,14 @@ def hourglass(u: Expr, v: Expr, penalty: Expr | float, subdomain: Label | Sequen
         where = tuple(cloud.labels[label] if isinstance(label, str) else label for label in labels)
     # Under this measure a field restricted to the far end of a bond stands for its residual e_ij.
     return penalty * ufl.inner(u("-"), v("-")) * ufl.Measure("dx", cloud, where, {KEY: HOURGLASS})
+
+
+def _without_numbers(w: Expr) -> Expr:
+    """A mixed function less its "R" fields, which have no hourglass modes."""
+    numbers = getattr(w.ufl_function_space(), "numbers", ()) if isinstance(w, ufl.classes.FormArgument) else ()
+    if not numbers or len(numbers) == w.ufl_function_space().width:
+        return w
+    return ufl.as_vector([w[k] for k in range(len(w)) if k not in numbers])
 
 
 def dB(V: Space, *, include_broken: bool = False) -> ufl.Measure:

@@ -11,6 +11,7 @@ from ufl.domain import extract_domains
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.cloud_matrix import CloudMatrix
 from nom_firedrake.forms.constraints import Conditions, Constraints
+from nom_firedrake.forms.loads import present_entries
 from nom_firedrake.forms.slips import watch_loads
 from nom_firedrake.frontend.cofunction import Cofunction
 from nom_firedrake.frontend.function import Function
@@ -73,7 +74,7 @@ def assemble(
     if isinstance(form, Expr):
         return _function(form, bcs, tensor)
     if isinstance(form, Cofunction) and form.space is not None:
-        V, values = form.space, form.array_r.copy()
+        V, values = form.space, present_entries(form)
     else:
         assemble_form = assembler(form, warn=isinstance(form, ufl.Form) and len(form.arguments()) == 2)
         spaces = assemble_form.analysis.spaces

@@ -1,6 +1,5 @@
 """Assembled linear forms: PETSc vectors with the methods of Firedrake's `Cofunction`."""
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from numbers import Real
 from typing import Any, Self
@@ -9,10 +8,11 @@ import firedrake
 import numpy as np
 import ufl
 from petsc4py import PETSc
+from ufl.domain import extract_domains
 
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.constraints import Conditions, Constraints
-from nom_firedrake.forms.loads import load_form
+from nom_firedrake.forms.loads import Combination, Terms, load_form, number, present_entries, terms_of
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
 from nom_firedrake.runtime.parallel import Array
@@ -20,23 +20,11 @@ from nom_firedrake.spaces.cloud import read_only
 from nom_firedrake.spaces.space import DualSpace, Space
 
 
-def _keeping_space(name: str) -> Callable[..., Any]:
-    """A method of PETSc's that makes a new vector, which then knows its space too."""
-
-    def method(self: "Cofunction", *args: Any, **keywords: Any) -> Any:
-        args = tuple(float(a) if isinstance(a, firedrake.Constant) else a for a in args)
-        result = getattr(PETSc.Vec, name)(self, *args, **keywords)
-        if isinstance(result, Cofunction):
-            result.space = result.space or self.space
-        return result
-
-    return method
-
-
-class Cofunction(PETSc.Vec):
+class Cofunction(Combination):
     """What `assemble` gives for a linear form: a ``PETSc.Vec`` that knows its space.
 
-    It stands wherever a linear form may, as in ``a == b`` or ``F - b``, and is read anew at each solve.
+    It stands wherever a linear form may, as in ``a == b`` or ``F - b``, and is read anew at each solve. There a
+    sum or multiple, such as ``dt * b``, follows its parts as they change, as in Firedrake.
 
     Args:
         V: a dual space, ``V.dual()``, in which it is zero to begin with; or a cofunction to copy.
@@ -108,7 +96,7 @@ class Cofunction(PETSc.Vec):
         if isinstance(expression, ufl.Form) and [v.ufl_function_space() for v in expression.arguments()] == [V]:
             self.array_w[:] = assembler(expression)().ravel()
         elif isinstance(expression, PETSc.Vec) and expression.getSize() == V.dim():
-            self.array_w[:] = expression.array_r.copy()
+            self.array_w[:] = present_entries(expression)
         elif isinstance(expression, Real | firedrake.Constant):
             self.set(float(expression))
         else:
@@ -151,7 +139,7 @@ class Cofunction(PETSc.Vec):
         """A new vector with these entries; or as in PETSc, `result` with them. Without `deepcopy`, this vector."""
         if isinstance(result, bool):  # Firedrake's first argument
             return self.copy(deepcopy=result)
-        return _keeping_space("copy")(self, result) if deepcopy else self
+        return self._like(super().copy(result)) if deepcopy else self
 
     def __call__(self, u: Function) -> float:
         """The linear form's value for a function: the sum of the entries times its values. Collective."""
@@ -162,19 +150,44 @@ class Cofunction(PETSc.Vec):
     def __repr__(self) -> str:
         return "<a nom.Cofunction b, which is a PETSc.Vec and no UFL: for action(b, u) write b(u)>"
 
+    def duplicate(self, array: Array | None = None) -> PETSc.Vec:
+        """As in PETSc, a new vector of this layout."""
+        return self._like(super().duplicate(array))
+
     def __add__(self, other: Any) -> Any:
-        return other + self._form_like(other) if isinstance(other, ufl.Form) else _keeping_space("__add__")(self, other)
+        if isinstance(other, ufl.Form):
+            return other + self._form_like(other)
+        if isinstance(other, PETSc.Vec):
+            return self._like(super().__add__(other), [*terms_of(self), *terms_of(other)])
+        return self._like(super().__add__(other), terms_of(self) if np.isscalar(other) and other == 0 else None)
+
+    def __mul__(self, other: Any) -> Any:
+        if not _is_factor(other):
+            return self._like(super().__mul__(other))
+        return self._like(super().__mul__(number(other)), [(other * factor, part) for factor, part in terms_of(self)])
+
+    def __truediv__(self, other: Any) -> Any:
+        return self * (1 / other) if _is_factor(other) else self._like(super().__truediv__(other))
+
+    def __neg__(self) -> Any:
+        return self * -1
 
     def __sub__(self, other: Any) -> Any:
-        return self._form_like(other) - other if isinstance(other, ufl.Form) else _keeping_space("__sub__")(self, other)
+        return self + (-other if isinstance(other, ufl.Form | PETSc.Vec) else np.negative(other))
 
     def __rsub__(self, other: Any) -> Any:
-        return -(self - other)
+        return -self + other
 
     __array_priority__ = 1  # so that a NumPy number times this is a vector too
-    __radd__ = __add__
-    duplicate, __neg__, __pos__ = map(_keeping_space, ("duplicate", "__neg__", "__pos__"))
-    __mul__, __rmul__, __truediv__ = map(_keeping_space, ("__mul__", "__rmul__", "__truediv__"))
+    __radd__, __rmul__ = __add__, __mul__
+
+    def _like(self, result: Any, terms: Terms | None = None) -> Any:
+        """A vector that PETSc has made from this one, which now knows its space and the sum that it is."""
+        if isinstance(result, Cofunction):
+            result.space = result.space or self.space
+            if terms is not None:
+                result.remember(terms)
+        return result
 
     def _form_like(self, form: ufl.Form) -> ufl.Form:
         if len(form.arguments()) != 1:
@@ -185,6 +198,12 @@ class Cofunction(PETSc.Vec):
         if self.space is None:
             raise ValueError("PETSc made this vector, with no space. Write nom.Cofunction(V.dual()).assign(vector).")
         return self.space
+
+
+def _is_factor(value: object) -> bool:
+    if isinstance(value, ufl.classes.Expr) and (value.ufl_shape or extract_domains(value)):
+        raise UnsupportedError("An assembled vector can be multiplied only by a number or a Constant. Assemble anew.")
+    return isinstance(value, Real | ufl.classes.Expr)
 
 
 class _Part:
@@ -223,8 +242,9 @@ class _Entries(NotFiredrakes):
     def __getitem__(self, i: int) -> "_Entries":
         return _Entries(self._vector, self._whole, self._space[i])
 
-    def _field(self) -> Array:
-        V, unknowns, entries = self._space, self._whole.unknowns, self._vector.array
+    def _field(self, writable: bool = True) -> Array:
+        V, unknowns = self._space, self._whole.unknowns
+        entries = self._vector.array if writable else self._vector.array_r
         first, owned, width = V.offset - self._whole.offset, V.geometry.layout.owned, len(unknowns.columns)
         if V.is_real:  # only the last rank holds it, so reading it is collective
             start = unknowns.numbers.index(first)
@@ -242,8 +262,8 @@ class _Entries(NotFiredrakes):
     @property
     def data_ro(self) -> Array | tuple[Array, ...]:
         """The same, read only."""
-        data = self.data
-        return tuple(map(read_only, data)) if isinstance(data, tuple) else read_only(data)
+        arrays = tuple(read_only(self[i]._field(False)) for i in range(len(self)))
+        return arrays if self._space.is_mixed else arrays[0]
 
     data_wo = data_with_halos = data_wo_with_halos = data
     data_ro_with_halos = data_ro

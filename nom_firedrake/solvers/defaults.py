@@ -1,5 +1,7 @@
 """The choice of a linear solver, where the user has made none."""
 
+import re
+
 from petsc4py import PETSc
 
 from nom_firedrake.forms.analysis import FormAnalysis
@@ -42,6 +44,9 @@ def choose_linear_solver(
     if options.get("pc_type") in FACTORS:
         options.defaults(ksp_type="preonly" if exact else "gmres")
         use_factorisation(options, V, singular)
+    for key in options:  # a split's factors need pivoting as much, and are then the same on any number of ranks
+        if re.search(r"fieldsplit_[^_]+_pc_type$", key) and options.get(key) in FACTORS:
+            use_factorisation(options, V, False, key.removesuffix("pc_type"))
     if options.get("ksp_type") != "preonly":
         options.defaults(ksp_rtol=1e-10)
     if chosen:

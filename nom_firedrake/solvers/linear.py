@@ -157,7 +157,7 @@ class LinearSystem:
         if self._null and not self._left_null:
             matrix.setTransposeNullSpace(matrix.getNullSpace() if symmetric else PETSc.NullSpace())
         if free_choice:
-            ksp.setType("cg" if symmetric else "gmres")
+            ksp.setType("cg" if symmetric and not self.A.space.numbers else "gmres")  # a multiplier is indefinite
 
     def verify(self, ksp: PETSc.KSP) -> None:
         """After a solve, raise if the factors of a new operator are those of a singular one."""

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.cloud_matrix import CloudMatrix
+from nom_firedrake.forms.loads import present_entries
 from nom_firedrake.forms.pattern import overwrite
 from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.spaces.field import Field, vector_over
@@ -73,5 +74,6 @@ class StoredResidual:
         if isinstance(matrix, CloudMatrix) and matrix.constraints is not None:
             result += matrix.lift(values.take(matrix.constraints.fixed)).reshape(result.shape)
         if self._b is not None:
-            result -= self._b.array_r.reshape(result.shape) if isinstance(self._b, PETSc.Vec) else assembler(self._b)()
+            b = present_entries(self._b) if isinstance(self._b, PETSc.Vec) else assembler(self._b)()
+            result -= b.reshape(result.shape)
         return result

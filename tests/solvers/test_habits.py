@@ -72,14 +72,32 @@ def test_a_linear_solver_follows_its_matrix_and_not_the_form():
     p.check(0, 0.5)
 
 
-def test_a_solver_reads_an_assembled_vector_anew():
-    p = Plate()
+@pytest.mark.parametrize(
+    "problem",
+    [
+        lambda p, b, c: nom.LinearVariationalProblem(p.a, c**2 * b, p.w, p.bc),
+        lambda p, b, c: nom.LinearVariationalProblem(nom.assemble(p.a, p.bc), sum([b, b]) * c * c / 2, p.w),
+        lambda p, b, c: nom.NonlinearVariationalProblem(1 / c**2 * action(p.a, p.w) - b, p.w, p.bc),
+    ],
+)
+def test_a_solver_follows_assembled_vectors_and_their_sums(problem):
+    p, c = Plate(), Constant(1)
     b = nom.Cofunction(p.V.dual())
-    solver = nom.LinearVariationalSolver(nom.LinearVariationalProblem(p.a, b, p.w, p.bc))
+    solver = nom.NonlinearVariationalSolver(problem(p, b, c))
     for factor in (1, 2):
-        nom.assemble(factor * p.L, tensor=b)
+        nom.assemble(c.assign(factor) * p.L, tensor=b)
         solver.solve()
-        p.check(2, 3 * factor)
+        p.check(2, 3 * factor**3)
+
+
+def test_a_sum_that_is_written_to_stands_for_itself():
+    p = Plate()
+    b = nom.assemble(p.L)
+    total = b + b
+    total.scale(2)
+    b.zero()
+    nom.solve(p.a == total, p.w, p.bc)
+    p.check(2, 12)
 
 
 @pytest.mark.parametrize("axial", [False, True])

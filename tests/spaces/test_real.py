@@ -50,7 +50,7 @@ def test_a_multiplier_fixes_the_mean_in_any_units(size, k, first):
     assert float(multiplier) == pytest.approx(source)
 
 
-@pytest.mark.parametrize("options", [{}, SCHUR, {"mat_type": "matfree", "ksp_type": "gmres", "pc_type": "none"}])
+@pytest.mark.parametrize("options", [{}, SCHUR, {"mat_type": "matfree"}])
 def test_newton_finds_an_unknown_boundary_value(options):
     # -u'' = 0 with u(0) = 1 and u'(1) = c**2, for the c that makes the mean 3: u = 1 + 4 x and c = 2.
     cloud, V, R = square(4)
@@ -71,7 +71,8 @@ def test_multipliers_hold_a_free_elastic_body():
     def motions(u):
         return as_vector([u[0], u[1], x[0] * u[1] - x[1] * u[0]])
 
-    a = inner(sym(grad(u)), grad(v)) * dx + nom.hourglass(u, v, 1) + (dot(motions(u), s) + dot(motions(v), r)) * dx
+    a = inner(sym(grad(u)), grad(v)) * dx + (dot(motions(u), s) + dot(motions(v), r)) * dx
+    a += nom.hourglass(TrialFunction(W), TestFunction(W), 1)
     nom.solve(a == dot(n, v) * ds + 7 * v[1] * dx, w)
     assert nom.errornorm(x, w.sub(0)) < 1e-10
     assert w.sub(1).dat.data_ro == pytest.approx([0, 7, 0], abs=1e-10)
