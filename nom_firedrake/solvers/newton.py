@@ -105,6 +105,22 @@ class Newton:
             vector.array_w[:] = np.clip(values, PETSc.NINFINITY, PETSc.INFINITY).ravel()
             vector.array[self._fixed] = none
         self.snes.setVariableBounds(*vectors)
+        self.snes.setConvergenceTest(
+            self._supervisor.wrap(self._test_bounded, lambda *args: _REASONS.DIVERGED_FUNCTION_NANORINF)
+        )
+
+    def _test_bounded(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        """PETSc's test for a solve with bounds, which lacks a way to stop if the start is the solution to rounding."""
+        (size, step, residual), (rtol, atol, *_) = norms, snes.getTolerances()
+        if not iteration:
+            self._target = rtol * residual
+        if not np.isfinite(residual):
+            return _REASONS.DIVERGED_FUNCTION_NANORINF
+        if residual < atol:
+            return _REASONS.CONVERGED_FNORM_ABS
+        if iteration and residual < self._target:
+            return _REASONS.CONVERGED_FNORM_RELATIVE
+        return _REASONS.CONVERGED_SNORM_RELATIVE if iteration and 0 < step < 1e-13 * size else _REASONS.ITERATING
 
     def _solve(self, start: Array) -> Array:
         self._run(start)

@@ -153,6 +153,13 @@ def test_without_pre_apply_bcs_the_body_follows_a_large_displacement():
     assert u.values == pytest.approx(-0.5 * cloud.points[:, 0])
 
 
+def test_a_bounded_solve_may_start_from_its_solution():
+    p = Plate()
+    for _ in range(2):
+        nom.solve(action(p.a, p.w) - p.L == 0, p.w, p.bc, bounds=(None, 4))
+    p.check(2, 2)
+
+
 def test_an_objective_steers_the_line_search():
     # From 2, full Newton steps on the energy sqrt(1 + u**2) diverge.
     u = nom.Function(nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(4)))).assign(2)
