@@ -11,6 +11,7 @@ from nom_firedrake.checkpoints.save import save_checkpoint
 from nom_firedrake.forms.breaking import BondBreaker
 from nom_firedrake.forms.dirichlet import DirichletBC
 from nom_firedrake.forms.measures import bond_sum, dB, dC, hourglass
+from nom_firedrake.forms.tie import Tie
 from nom_firedrake.frontend.assemble import assemble, errornorm, norm
 from nom_firedrake.frontend.bond_function import BondFunction
 from nom_firedrake.frontend.cloud import PointCloud
@@ -50,6 +51,7 @@ __all__ = [
     "PointCloud",
     "SupportRadius",
     "TensorFunctionSpace",
+    "Tie",
     "TimeStepper",
     "VTKFile",
     "VectorFunctionSpace",

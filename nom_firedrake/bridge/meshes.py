@@ -5,6 +5,7 @@ import numpy as np
 import ufl
 from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
+from scipy.sparse import csr_array
 
 from nom_firedrake.bodies.body import Body
 from nom_firedrake.bodies.cells import simplices
@@ -101,6 +102,32 @@ def vertex_function(
     numbers = geometry.numbers[geometry.numbers < starts[-1]]
     route = Route(geometry.comm, np.searchsorted(starts, numbers, side="right") - 1)
     return f, route, route.send(numbers) - starts[mesh.comm.rank]
+
+
+def basis_at(S: ufl.FunctionSpace, places: Array, tolerance: float) -> tuple[csr_array, Array]:
+    """The values of a scalar space's basis at this rank's places, by global node, and which places are in the mesh.
+
+    Up to `tolerance` cells outside it the nearest cell's polynomials go on. Collective.
+    """
+    mesh, comm = S.mesh(), S.mesh().comm
+    usual, starts = mesh.tolerance, np.cumsum([0, *comm.allgather(len(places))])
+    try:
+        points = firedrake.VertexOnlyMesh(
+            mesh, places, missing_points_behaviour="ignore", tolerance=tolerance, redundant=False
+        )
+    finally:
+        mesh.tolerance = usual
+    P, given = firedrake.FunctionSpace(points, "DG", 0), firedrake.FunctionSpace(points.input_ordering, "DG", 0)
+    numbers = firedrake.Function(given, val=np.arange(starts[comm.rank], starts[comm.rank + 1], dtype=float))
+    numbers = firedrake.Function(P).interpolate(numbers).dat.data_ro.round().astype(np.int64)
+    indptr, nodes, values = firedrake.assemble(
+        firedrake.interpolate(firedrake.TrialFunction(S), P)
+    ).petscmat.getValuesCSR()
+    numbers = np.repeat(numbers, np.diff(indptr))
+    route = Route(comm, np.searchsorted(starts, numbers, side="right") - 1)
+    rows = route.send(numbers) - starts[comm.rank]
+    basis = csr_array((route.send(values), (rows, route.send(nodes))), (len(places), S.dim()))
+    return basis, np.bincount(rows, minlength=len(places)) > 0
 
 
 def space_of_shape(mesh: firedrake.MeshGeometry, family: str, degree: int, shape: tuple[int, ...]) -> ufl.FunctionSpace:

@@ -14,7 +14,7 @@ from nom_firedrake.spaces.cloud import Cloud
 from nom_firedrake.spaces.evaluation import evaluate
 from nom_firedrake.spaces.field import Field
 
-_NODAL = ("Lagrange", "Q", "Discontinuous Lagrange", "DQ")
+NODAL = ("Lagrange", "Q", "Discontinuous Lagrange", "DQ")
 
 
 def to_firedrake(u: Field, V: ufl.FunctionSpace | ufl.Mesh | None, tolerance: float) -> firedrake.Function:
@@ -33,17 +33,18 @@ def to_firedrake(u: Field, V: ufl.FunctionSpace | ufl.Mesh | None, tolerance: fl
             V = space_of_shape(mesh, *(("CG", 1) if mesh.topological_dimension else ("DG", 0)), u.ufl_shape)
         elif isinstance(V, firedrake.MeshGeometry):
             V = space_of_shape(V, "CG", 1, u.ufl_shape)
-        if V.value_shape != u.ufl_shape or V.ufl_element().family() not in _NODAL:
+        if V.value_shape != u.ufl_shape or V.ufl_element().family() not in NODAL:
             raise ValueError(
                 f"to_firedrake needs a Lagrange space, continuous or not, with values of shape {u.ufl_shape}."
             )
-        f, points = firedrake.Function(V), _node_coordinates(V)
+        f, points = firedrake.Function(V), node_coordinates(V)
         f.dat.data_wo[...] = evaluate(u, points, tolerance).reshape(f.dat.data_ro.shape)
     f.rename(u.name())
     return f
 
 
-def _node_coordinates(V: ufl.FunctionSpace) -> Array:
+def node_coordinates(V: ufl.FunctionSpace) -> Array:
+    """Where the owned nodes of a Lagrange space are."""
     mesh, element = V.mesh(), V.ufl_element()
     W = firedrake.VectorFunctionSpace(mesh, element.sub_elements[0] if V.value_shape else element)
     x = firedrake.Function(W).interpolate(firedrake.SpatialCoordinate(mesh))

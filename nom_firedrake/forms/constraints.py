@@ -6,6 +6,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from nom_firedrake.forms.dirichlet import DirichletBC
+from nom_firedrake.forms.tie import Tie
+from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.spaces.space import Space
 
@@ -23,6 +25,11 @@ class Constraints:
     def __init__(self, V: Space, bcs: Conditions) -> None:
         self.bcs = [] if bcs is None else list(bcs) if isinstance(bcs, Iterable) else [bcs]
         for bc in self.bcs:
+            if isinstance(bc, Tie):
+                raise UnsupportedError(
+                    "A nom.Tie goes only to nom.solve([F == 0, G == 0], [u, w], bcs=[...]), with the mesh's equation. "
+                    "It is not supported in assemble, solver objects, eigenproblems or TimeStepper."
+                )
             if not isinstance(bc, DirichletBC):
                 kind = f"{type(bc).__module__}.{type(bc).__name__}"
                 raise ValueError(f"Boundary conditions on a cloud are nom.DirichletBC, not {kind}.")

@@ -151,3 +151,18 @@ class LinearVariationalProblem(NonlinearVariationalProblem):
         else:
             action = ufl.replace(a, {a.arguments()[1]: self.iterate})
             self.F = action if load is None else action - load
+
+
+def problem_of(
+    left: Any, right: Any, u: Function, bcs: Conditions, J: Any, Jp: Any, objective: ufl.Form | None = None
+) -> NonlinearVariationalProblem:
+    """The linear or the nonlinear problem that the two sides of an equation state."""
+    if isinstance(left, PETSc.Mat) or (isinstance(left, ufl.Form) and len(left.arguments()) == 2):
+        if J is not None or objective is not None:
+            raise ValueError(
+                "A linear problem is its own Jacobian. Leave out J and objective, or give a preconditioner as Jp."
+            )
+        return LinearVariationalProblem(left, right, u, bcs, Jp)
+    if isinstance(right, ufl.Form | PETSc.Vec) or right != 0:
+        raise ValueError("The left side has no trial function, so the right side must be 0: write F - L == 0.")
+    return NonlinearVariationalProblem(left, u, bcs, J, Jp, objective)

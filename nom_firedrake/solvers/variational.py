@@ -1,8 +1,9 @@
 """Linear and Newton solves, with Firedrake's interface."""
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, cast
 
+import firedrake
 import numpy as np
 import ufl
 from petsc4py import PETSc
@@ -16,13 +17,19 @@ from nom_firedrake.forms.slips import check_residual, watch_loads
 from nom_firedrake.frontend.cofunction import Cofunction
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.errors import UnsupportedError
+from nom_firedrake.solvers.coupling.solver import solve_together
 from nom_firedrake.solvers.jacobian import Action
 from nom_firedrake.solvers.linear import LinearSystem, NullSpaces
 from nom_firedrake.solvers.loose import LoosePoints
 from nom_firedrake.solvers.modes import Basis
 from nom_firedrake.solvers.newton import Callbacks, Newton
 from nom_firedrake.solvers.options import Options, Parameters
-from nom_firedrake.solvers.problems import LinearVariationalProblem, NonlinearVariationalProblem, check_unknown
+from nom_firedrake.solvers.problems import (
+    LinearVariationalProblem,
+    NonlinearVariationalProblem,
+    check_unknown,
+    problem_of,
+)
 from nom_firedrake.solvers.spelling import warn_of_misspelt
 from nom_firedrake.solvers.supervisor import Supervisor
 from nom_firedrake.spaces.space import Space
@@ -261,8 +268,8 @@ class LinearSolver:
 
 
 def solve(
-    equation: ufl.equation.Equation | PETSc.Mat,
-    u: Function,
+    equation: ufl.equation.Equation | PETSc.Mat | Sequence[ufl.equation.Equation],
+    u: Function | Sequence[firedrake.Function],
     b: Conditions | PETSc.Vec = None,
     *,
     bcs: Conditions = None,
@@ -273,8 +280,11 @@ def solve(
     form_compiler_parameters: dict[str, Any] | None = None,
     restrict: bool = False,
     **keywords: Any,
-) -> Function:
+) -> Any:
     """Solve ``a == L`` or ``F == 0`` for u, and return u. With assembled operands, write ``solve(A, u, b)``.
+
+    ``solve([F == 0, G == 0], [u, w], bcs=[...])`` solves equations on clouds and on Firedrake meshes together. Then
+    `bcs` holds each `Tie` and both kinds of `DirichletBC`, and `J` and `Jp` are lists.
 
     Args:
         equation: ``a == L``, where L may be an assembled vector; or ``F == 0``; or an assembled matrix.
@@ -292,6 +302,9 @@ def solve(
     >>> round(float(w.at(1, 0.5)), 2)
     0.5
     """
+    if isinstance(equation, list | tuple) and (b is None or bcs is None):
+        solve_together(equation, u, bcs or b, J=J, Jp=Jp, bounds=bounds, objective=objective, **keywords)
+        return u
     if isinstance(equation, PETSc.Mat) and b is not None:
         left, right, Jp = equation, b, keywords.pop("P", Jp)
     elif isinstance(equation, ufl.equation.Equation) and (b is None or bcs is None):
@@ -300,14 +313,5 @@ def solve(
         raise ValueError(
             "Write nom.solve(a == L, u, bcs), nom.solve(F == 0, u, bcs) or, once assembled, nom.solve(A, u, b)."
         )
-    if isinstance(left, PETSc.Mat) or (isinstance(left, ufl.Form) and len(left.arguments()) == 2):
-        if J is not None or objective is not None:
-            raise ValueError(
-                "A linear problem is its own Jacobian. Leave out J and objective, or give a preconditioner as Jp."
-            )
-        problem: NonlinearVariationalProblem = LinearVariationalProblem(left, right, u, bcs, Jp)
-    elif isinstance(right, ufl.Form | PETSc.Vec) or right != 0:
-        raise ValueError("The left side has no trial function, so the right side must be 0: write F - L == 0.")
-    else:
-        problem = NonlinearVariationalProblem(left, u, bcs, J, Jp, objective)
+    problem = problem_of(left, right, cast(Function, u), bcs, J, Jp, objective)
     return NonlinearVariationalSolver(problem, **keywords).solve(bounds)

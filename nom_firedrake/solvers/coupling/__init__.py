@@ -1,0 +1,1 @@
+"""One solve for equations on clouds and on meshes, which ties join."""

@@ -1,0 +1,206 @@
+"""One SNES on one matrix for tied parts."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from firedrake import ConvergenceError
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from nom_firedrake.forms.breaking import BondBreaker
+from nom_firedrake.runtime.errors import UnsupportedError
+from nom_firedrake.runtime.parallel import Array, anywhere, combine
+from nom_firedrake.runtime.taping import refuse_annotation
+from nom_firedrake.solvers import diagnosis, modes
+from nom_firedrake.solvers.coupling import splits
+from nom_firedrake.solvers.coupling.operator import TiedOperator, times
+from nom_firedrake.solvers.coupling.problem import Forms, parts_and_ties
+from nom_firedrake.solvers.defaults import FACTORS, use_factorisation
+from nom_firedrake.solvers.loose import ADRIFT
+from nom_firedrake.solvers.options import Options, Parameters
+from nom_firedrake.solvers.refusals import refuse_unsafe
+from nom_firedrake.solvers.spelling import warn_of_misspelt
+from nom_firedrake.solvers.supervisor import Supervisor, poison
+from nom_firedrake.spaces.space import Space
+
+_SINGULAR = (
+    "The problem is singular: something is free to move or to shift. Check that ties and Dirichlet conditions hold "
+    "every piece, that the form on the mesh covers all its cells, and that the one on the cloud has an hourglass term."
+)
+
+
+def solve_together(
+    equations: Sequence[Any],
+    unknowns: Any,
+    bcs: Any = None,
+    *,
+    J: Forms = None,
+    Jp: Forms = None,
+    solver_parameters: Parameters | None = None,
+    options_prefix: str | None = None,
+    breaker: BondBreaker | None = None,
+    appctx: object = None,
+    ad_block_tag: object = None,
+    **others: object,
+) -> None:
+    """Solve, or raise and leave the solutions and the bonds as they were."""
+    for name in (name for name, value in others.items() if value is not None):
+        cure = "Fix one point with a DirichletBC instead." if name.endswith("nullspace") else "Leave it out."
+        raise UnsupportedError(f"{name} is not supported with a list of equations or a nom.Tie. {cure}")
+    refuse_annotation("A solve with a list of equations or a nom.Tie")
+    parts, ties = parts_and_ties(equations, unknowns, bcs, J, Jp)
+    supervisor = Supervisor(parts[0].u.comm, Options(solver_parameters, options_prefix))
+    with supervisor.signals, PETSc.Log.Event("NOMSolve"):
+        PETSc.garbage_cleanup(parts[0].u.comm)
+        operator = TiedOperator(parts, ties)
+        before = [part.read(part.u) for part in parts]
+        logs = [part.u.function_space().geometry.breaks for part in operator.loose]
+        revisions = [breaks.revision for breaks in logs]
+        try:
+            newton = _Newton(operator, supervisor, may_break=breaker is not None)
+            newton.solve()
+            while breaker is not None and breaker.update():
+                newton.solve()
+        except BaseException:
+            for part, values in zip(parts, before, strict=True):
+                part.write(part.u, values)
+            for breaks, revision in dict(zip(logs, revisions, strict=True)).items():
+                breaks.undo(revision)
+            raise
+    warn_of_misspelt(supervisor.options, operator.comm.rank)
+
+
+class _Newton:
+    def __init__(self, operator: TiedOperator, supervisor: Supervisor, may_break: bool) -> None:
+        self._operator, self._supervisor, self._comm = operator, supervisor, operator.comm
+        self._is_nan = False
+        options, comm, size = supervisor.options, operator.comm, operator.links.size
+        is_exact = not any(part.has_preconditioner for part in operator.parts)
+        is_linear = all(part.is_linear for part in operator.parts) and not (may_break or operator.has_loose_points)
+        spaces = [part.u.function_space() for part in operator.loose]
+        _choose_options(options, max(spaces, key=lambda V: V.numbers), is_linear, is_exact)
+        shape = ((size, None),) * 2, splits.block_size(operator)
+        self._A = PETSc.Mat().createAIJ(*shape, comm=comm)
+        self._P = self._A if is_exact else PETSc.Mat().createAIJ(*shape, comm=comm)
+        self._x, residual = self._A.createVecs()
+        self.snes = PETSc.SNES().create(comm)
+        self.snes.setFunction(supervisor.wrap(self._function, poison), residual)
+        self.snes.setJacobian(supervisor.wrap_always(self._jacobian), self._A, self._P)
+        supervisor.configure(self.snes)
+        self._ksp = self.snes.getKSP()
+        supervisor.keep_callbacks(self._ksp)
+        pc, self._rigid = self._ksp.getPC(), []
+        self._has_factors = is_exact and pc.getType() in FACTORS
+        if pc.getType() == "fieldsplit":
+            splits.split_parts(pc, options, operator)
+        if not self._has_factors:
+            fields = splits.all_fields(operator)
+            self._rigid = [mode for field in fields for mode in splits.rigid_modes(operator, [field])]
+            blocks = [mode.reshape(-1, self._P.getBlockSize()) for mode in splits.rigid_modes(operator, fields)]
+            self._P.setNearNullSpace(modes.petsc_nullspace(comm, blocks))
+
+    def solve(self) -> None:
+        """From the parts' present values, into their solutions."""
+        operator, snes = self._operator, self.snes
+        self._x.array_w[:], self._is_nan = operator.start(), False
+        try:
+            self._take(self._x)
+            self._assemble()  # now, so that no error has to pass through PETSc, and the idle unknowns are known
+            self._is_fresh = True
+            self._check_rigid_modes()
+            with self._supervisor.running(snes, self._ksp):
+                snes.solve(None, self._x)
+            self._supervisor.signals.deliver()
+            self._check_result()
+        except ConvergenceError as error:
+            raise ConvergenceError(f"{error} {ADRIFT}" if operator.has_loose_points else str(error)) from None
+        for part, values in zip(operator.parts, operator.spread(self._x.array_r), strict=True):
+            part.write(part.iterate, values)
+            if part in operator.loose and operator.loose[part].may_exist:
+                forces, loose = part.residual(), operator.loose[part]
+                loose.warn_of_loads(
+                    forces[loose.idle], combine(self._comm, np.abs(forces).max(initial=0), MPI.MAX).item()
+                )
+            part.write(part.u, values)
+
+    def _take(self, x: PETSc.Vec) -> None:
+        for part, values in zip(self._operator.parts, self._operator.spread(x.array_r), strict=True):
+            part.write(part.iterate, values)
+
+    def _assemble(self) -> None:
+        self._operator.assemble(self._A)
+        if self._P is not self._A:
+            self._operator.assemble(self._P, preconditioner=True)
+
+    def _function(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        self._take(x)
+        residual, held = self._operator.residual(), self._operator.held
+        self._is_nan = anywhere(self._comm, not np.isfinite(residual).all())
+        diagonal = self._A.getDiagonal()
+        residual[held] = diagonal.array_r[held] * x.array_r[held]
+        diagonal.destroy()
+        f.array_w[:] = residual
+
+    def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
+        if J != self._A:
+            J.assemble()  # the finite differences of -snes_mf_operator
+        if not self._is_fresh and not all(part.is_linear for part in self._operator.parts):
+            self._take(x)
+            self._assemble()
+        self._is_fresh = False
+
+    def _noise(self, seed: int) -> Array:
+        return np.random.default_rng([seed, self._comm.rank]).uniform(-1, 1, self._operator.links.size)
+
+    def _check_rigid_modes(self) -> None:
+        """A Krylov method may well converge although the body is free, to one of the many solutions."""
+        for mode in self._rigid:
+            mode[self._operator.held] = 0
+        images = []
+        for mode in modes.orthonormal(self._comm, self._rigid):
+            typical = times(self._A, mode * self._noise(0))
+            images.append(times(self._A, mode) / (np.sqrt(modes.inner(self._comm, typical, typical)) or 1))
+        if images:
+            triangles = np.concatenate(self._comm.allgather(np.linalg.qr(np.column_stack(images), mode="r")))
+            if np.linalg.svd(triangles, compute_uv=False)[-1] < 1e-13:
+                raise ConvergenceError(_SINGULAR)
+
+    def _check_result(self) -> None:
+        snes, linear = self.snes, self._ksp.getConvergedReason()
+        if self._is_nan or anywhere(self._comm, not np.isfinite(self._x.array_r).all() and linear >= 0):
+            raise ConvergenceError(
+                "The residual is NaN or infinite. Look for a division by zero, a root or logarithm of a negative "
+                "number, or too large a step."
+            )
+        if linear and self._has_factors and (linear < 0 or self._factors_fail()):
+            raise ConvergenceError(_SINGULAR)
+        if snes.getConvergedReason() <= 0 or (snes.getType().startswith("ksp") and linear < 0):
+            raise ConvergenceError(f"The solve failed with {diagnosis.newton_failure(snes)}")
+
+    def _factors_fail(self) -> bool:
+        """Whether they cannot solve a generic system: rounding can hide a zero pivot from a factorisation."""
+        rows = sum(np.abs(times(self._A, self._noise(seed))) for seed in (1, 2, 3))
+        found, wanted = self._A.createVecs()
+        wanted.array_w[:] = rows * (1 + self._noise(4) / 2)
+        with self._supervisor.running():
+            self._ksp.getPC().apply(wanted, found)
+        with np.errstate(all="ignore"):
+            miss = np.nan_to_num(np.abs(times(self._A, found.array_r) - wanted.array_r) / rows, nan=np.inf)
+        return anywhere(self._comm, miss.max(initial=0) > 0.1)
+
+
+def _choose_options(options: Options, V: Space, is_linear: bool, is_exact: bool) -> None:
+    refuse_unsafe(options, ("snes_", "npc_", "ksp_", "pc_", "sub_", "mg_", "fieldsplit_"))
+    if "matfree" in (options.get("mat_type"), options.get("pmat_type")):
+        raise UnsupportedError("mat_type matfree is not supported with a nom.Tie. Use aij.")
+    options.remove("pc_factor_in_place")  # the matrix is needed afterwards
+    options.defaults(**({"snes_type": "ksponly"} if is_linear else {"snes_linesearch_type": "basic"}))
+    if not options.get("snes_type", "newton").startswith(("newton", "ksp")):
+        options.defaults(snes_stol=0)  # a short step means that the solution is near only if it is Newton's
+    options.defaults(pc_type="lu")
+    if options.get("pc_type") in FACTORS:
+        options.defaults(ksp_type="preonly" if is_exact else "gmres")
+    options.defaults(ksp_rtol=1e-10)
+    for key in [key for key in options if key.endswith("pc_type") and options.get(key) in FACTORS]:
+        use_factorisation(options, V, False, key.removesuffix("pc_type"))
