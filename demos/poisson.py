@@ -30,7 +30,7 @@ f = -div(grad(exact))
 V = nom.FunctionSpace(cloud)
 u, v = nom.Function(V, name="u"), TestFunction(V)
 F = inner(grad(u), grad(v)) * dx - f * v * dx
-nom.solve(F + nom.hourglass(u, v, 4 if len(x) == 3 else 2) == 0, u, bcs=nom.DirichletBC(V, exact, "on_boundary"))
+nom.solve(nom.stabilise(F, u) == 0, u, bcs=nom.DirichletBC(V, exact, "on_boundary"))
 
 nom.plot(u, path="poisson.png")
 error = nom.errornorm(exact, u) / nom.norm(exact)

@@ -23,7 +23,7 @@ pulse = as_vector([1e-6 * exp(-(((x - 0.4) / 0.08) ** 2)), 0])
 u.interpolate(pulse)
 nom.Dt(u).interpolate(-c * pulse.dx(0))  # the initial velocity
 
-elastic = E * inner(sym(grad(u)), grad(v)) * dx + nom.hourglass(u, v, E)
+elastic = nom.stabilise(E * inner(sym(grad(u)), grad(v)) * dx, u)
 F = rho * inner(nom.Dt(u, 2), v) * dx + elastic
 stepper = nom.TimeStepper(F, u, t, solver_parameters={"ts_type": "central"})  # with no dt, it finds a stable one
 
@@ -34,7 +34,7 @@ for step, time in enumerate(times):
     # The pulse's place on the ring is the phase of its first Fourier coefficient.
     phases.append(np.arctan2(*(nom.assemble(u[0] * wave(2 * pi * x) * dx) for wave in (sin, cos))))
     energies.append(nom.assemble(energy))
-    if step in (0, 12, 100):
+    if step in (0, 12, 72):
         plt.plot(along, 1e6 * u.at(np.column_stack([along, 0 * along]))[:, 0], label=f"{1e6 * time:.0f} µs")
 
 plt.gca().set(xlabel="x (m)", ylabel="displacement (µm)")

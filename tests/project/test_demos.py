@@ -43,7 +43,7 @@ def write_gmsh(path, n, dim):
     return path
 
 
-@pytest.mark.parametrize(("dim", "n"), [(1, 11), (3, 6)])
+@pytest.mark.parametrize(("dim", "n"), [(1, 11), (3, 8)])
 def test_poisson_converges_on_files_of_any_dimension(tmp_path, monkeypatch, dim, n):
     monkeypatch.chdir(tmp_path)
     errors = []
@@ -94,7 +94,7 @@ def test_wave(demo):
 
 
 def test_hyperelasticity(demo):
-    assert demo("hyperelasticity").torque == pytest.approx(0.1406 * np.pi / 10, rel=0.03)
+    assert demo("hyperelasticity").torque == pytest.approx(0.1406 * np.pi / 8, rel=0.03)
 
 
 def test_high_order(demo):

@@ -1,0 +1,92 @@
+"""The product really gives each message of docs/errors.md, for the cause that the page names."""
+
+import re
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from firedrake import *
+
+import nom_firedrake as nom
+from clouds import grid
+
+PAGE = Path(__file__).parents[2] / "docs" / "errors.md"
+
+
+@pytest.fixture
+def p():
+    """A sound Poisson problem, for a mistake to spoil."""
+    mesh = UnitSquareMesh(8, 8)
+    cloud = nom.PointCloud.from_mesh(mesh)
+    V = nom.FunctionSpace(cloud)
+    u, v = nom.Function(V), TestFunction(V)
+    bare = inner(grad(u), grad(v)) * dx - v * dx
+    F, bc = bare + nom.hourglass(u, v, 2), nom.DirichletBC(V, 0, 1)
+    return SimpleNamespace(mesh=mesh, cloud=cloud, V=V, u=u, v=v, bare=bare, F=F, bc=bc)
+
+
+def particles(n=9):
+    return nom.PointCloud(grid(n, 2), 1 / n**2)
+
+
+def displacement(cloud, **support):
+    return nom.Function(nom.VectorFunctionSpace(cloud, **support))
+
+
+def short_crack(p):
+    cloud = nom.PointCloud.from_mesh(p.mesh)
+    crack = cloud.add_crack([(0.3, 0.51), (0.7, 0.51)])
+    nom.stress_intensity(displacement(cloud), crack, 1, 0.3, "strain")
+
+
+def long_step(p):
+    F = nom.Dt(p.u, 2) * p.v * dx + p.F
+    nom.TimeStepper(F, p.u, Constant(0), 1.0, solver_parameters={"ts_type": "central"}).solve(5)
+
+
+MISTAKES = {
+    "Duplicate points": lambda p: nom.PointCloud(np.vstack([grid(5, 2), [(0, 0)]])),
+    "The points of this 3D array all lie": lambda p: nom.PointCloud(np.pad(grid(5, 2), ((0, 0), (0, 1)))),
+    "a cloud of points and volumes has no boundary": lambda p: nom.assemble(1 * ds(domain=particles())),
+    "The known ones are": lambda p: nom.DirichletBC(p.V, 0, "left"),
+    "Allow for rounding": lambda p: p.cloud.mark_boundary("right", SpatialCoordinate(p.cloud)[0] > 1),
+    "is outside the body": lambda p: p.u.at(2, 2),
+    "On a cloud, call nom.FunctionSpace": lambda p: Function(p.V),
+    "A space needs a PointCloud": lambda p: nom.FunctionSpace(p.mesh),
+    "Use a larger radius or more neighbours": lambda p: nom.FunctionSpace(p.cloud, radius=0.01),
+    "GB of memory": lambda p: nom.FunctionSpace(particles(800), radius=3),
+    "but the space has order=1": lambda p: nom.assemble(div(grad(p.u)) * dx),
+    "no hourglass term": lambda p: nom.solve(p.bare == 0, p.u, bcs=p.bc),
+    "mixes a cloud with a Firedrake mesh": lambda p: nom.assemble(SpatialCoordinate(p.mesh)[0] * p.v * dx(p.cloud)),
+    "Boundary conditions on a cloud are nom.DirichletBC": lambda p: nom.solve(
+        p.F == 0, p.u, bcs=DirichletBC(FunctionSpace(p.mesh, "CG", 1), 0, 1)
+    ),
+    "Every term of a form must be linear": lambda p: nom.solve((TrialFunction(p.V) - 1) * p.v * dx == 0, p.u),
+    "must be restricted to an end of the bond": lambda p: nom.assemble(p.u * nom.dB(p.V)),
+    "The problem is singular": lambda p: nom.solve(p.F == 0, p.u),
+    "is NaN or infinite at": lambda p: nom.solve(p.F + ln(p.u) * p.v * dx == 0, p.u, bcs=p.bc),
+    "Try smaller load or time steps": lambda p: nom.solve((2 + sin(p.u)) * p.v * dx == 0, p.u),
+    "PETSc cannot use these options": lambda p: nom.solve(p.F == 0, p.u, p.bc, solver_parameters={"pc_type": "gang"}),
+    "The residual has no time derivative": lambda p: nom.TimeStepper(p.F, p.u, Constant(0), 0.1),
+    "is over the stable": long_step,
+    "Add cracks first": lambda p: p.cloud.add_crack([(0, 0.51), (0.5, 0.51)]),
+    "cuts nothing": lambda p: nom.PointCloud.from_mesh(p.mesh).add_crack([(0, 500), (500, 500)]),
+    "is for the faces of cracks, and this cloud has none": lambda p: nom.assemble(jump(p.u) * dS),
+    "and the integral needs": short_crack,
+    "too few directions": lambda p: nom.models.bond_based(displacement(particles(), radius=0.13), 1, "stress"),
+    "In 2D give plane=": lambda p: nom.models.bond_based(displacement(particles(), radius=0.4), 1),
+}
+
+
+def test_the_page_has_these_messages_and_no_others():
+    assert re.findall(r"^\| `(.*?)`", PAGE.read_text(), re.M) == list(MISTAKES)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("message", MISTAKES)
+def test_a_mistake_gives_its_message(p, message):
+    warns = f"`{message}` (a warning)" in PAGE.read_text()
+    kinds = UserWarning if warns else (ValueError, AttributeError, ConvergenceError)
+    with pytest.raises(kinds, match=re.escape(message)):
+        MISTAKES[message](p)
