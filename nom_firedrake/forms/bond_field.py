@@ -47,15 +47,40 @@ class BondField(OnBonds):
         return self._name
 
     def name(self) -> str:
-        """The name under which checkpoints keep it."""
+        """The name under which checkpoints keep it.
+
+        >>> cloud = nom.PointCloud([[0], [1], [2], [3]], volumes=1.0)
+        >>> V = nom.FunctionSpace(cloud, radius=1.5)  # three pairs of neighbours, so six bonds
+        >>> f = nom.BondFunction(V, name="history")
+        >>> f.name()
+        'history'
+        """
         return self._name
 
     def rename(self, name: str) -> None:
-        """Change the name."""
+        """Change the name.
+
+        Args:
+            name: the new one.
+
+        >>> cloud = nom.PointCloud([[0], [1], [2], [3]], volumes=1.0)
+        >>> V = nom.FunctionSpace(cloud, radius=1.5)  # three pairs of neighbours, so six bonds
+        >>> f = nom.BondFunction(V, name="history")
+        >>> f.rename("slip")
+        >>> f.name()
+        'slip'
+        """
         self._name = name
 
     def function_space(self) -> Space:
-        """The space whose bonds it is on."""
+        """The space whose bonds it is on.
+
+        >>> cloud = nom.PointCloud([[0], [1], [2], [3]], volumes=1.0)
+        >>> V = nom.FunctionSpace(cloud, radius=1.5)  # three pairs of neighbours, so six bonds
+        >>> f = nom.BondFunction(V, name="history")
+        >>> f.function_space() == V
+        True
+        """
         return self._space
 
     def store(self, array: Array) -> None:

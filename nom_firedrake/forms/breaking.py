@@ -22,7 +22,17 @@ class BondBreaker:
 
     A bond breaks for good, in both directions, and in every space on the cloud.
 
-    >>> breaker = BondBreaker(V, stretch > 0.01)  # doctest: +SKIP
+    Args:
+        V: the space whose bonds are tested.
+        criterion: a UFL condition that is written as under ``dB``, such as ``nom.models.stretch(u) > 0.01``.
+
+    >>> cloud = nom.PointCloud([[0], [1], [2], [3]], volumes=1.0)
+    >>> V = nom.VectorFunctionSpace(cloud, radius=1.5)
+    >>> u = nom.Function(V)
+    >>> breaker = nom.BondBreaker(V, nom.models.stretch(u) > 0.01)
+    >>> u.values[cloud.numbers == 3] = 0.1  # pulls the last point away
+    >>> breaker.update()
+    1
     """
 
     def __init__(self, V: Space, criterion: ufl.classes.Condition) -> None:
@@ -36,7 +46,15 @@ class BondBreaker:
         self._room = 1024
 
     def update(self) -> int:
-        """Break the bonds that meet the criterion now, and return how many pairs of points that parts. Collective."""
+        """Break the bonds that meet the criterion now, and return how many pairs of points that parts. Collective.
+
+        >>> cloud = nom.PointCloud([[0], [1], [2], [3]], volumes=1.0)
+        >>> V = nom.FunctionSpace(cloud, radius=1.5)  # three pairs of neighbours, so six bonds
+        >>> x = SpatialCoordinate(cloud)[0]
+        >>> breaker = nom.BondBreaker(V, avg(x) > 1)
+        >>> breaker.update(), breaker.update()
+        (2, 0)
+        """
         with PETSc.Log.Event("NOMBreakBonds"):
             return self._take(self._find(self._empty_list()))
 

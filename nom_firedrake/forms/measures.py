@@ -38,6 +38,13 @@ def hourglass(u: Expr, v: Expr, penalty: Expr | float, subdomain: Label | Sequen
         u, v: fields of one support, or their components, or sums of them with constant factors.
         penalty: any UFL scalar, of about the material's modulus.
         subdomain: the id or name of a region, or several.
+
+    >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(4, 4))
+    >>> V = nom.FunctionSpace(cloud)
+    >>> x, y = SpatialCoordinate(cloud)
+    >>> plane, saddle = (nom.Function(V).interpolate(f) for f in (x + y, x * y))
+    >>> [nom.assemble(nom.hourglass(u, u, 2)) > 1e-12 for u in (plane, saddle)]
+    [False, True]
     """
     u, v = _without_numbers(ufl.as_ufl(u)), _without_numbers(ufl.as_ufl(v))
     spaces = [f.ufl_function_space() for e in (u, v) for f in (*extract_arguments(e), *extract_coefficients(e))]
@@ -67,6 +74,16 @@ def dB(V: Space, *, include_broken: bool = False) -> ufl.Measure:
     ``f('+')`` is f at i and ``f('-')`` is f at j. Each field's derivatives come from its own space, so V may be a
     wider one. ``dB(V)(id)`` keeps the bonds whose point i lies in a region. Broken bonds are left out, unless
     `include_broken` is true.
+
+    Args:
+        V: the space whose supports give the bonds.
+        include_broken: whether broken bonds count.
+
+    >>> cloud = nom.PointCloud([[0], [1], [2], [3]], volumes=1.0)
+    >>> V = nom.FunctionSpace(cloud, radius=1.5)  # three pairs of neighbours, so six bonds
+    >>> x = SpatialCoordinate(cloud)[0]
+    >>> nom.assemble(jump(x) ** 2 * nom.dB(V))
+    6.0
     """
     operators = require_space(V, "dB").operators
     return _measure(V, f"bonds {operators.serial} {include_broken}", Bonds(operators, include_broken))
@@ -77,6 +94,18 @@ def bond_sum(f: Expr | float, V: Space, *, include_broken: bool = False) -> Expr
 
     It has f's shape, and stands wherever a field may. `derivative` sees through it. With `include_broken` the sum is
     over all the bonds that the point ever had.
+
+    Args:
+        f: a UFL expression on bonds, or a number.
+        V: the space whose bonds are summed over.
+        include_broken: whether broken bonds count.
+
+    >>> cloud = nom.PointCloud([[0], [1], [2], [3]], volumes=1.0)
+    >>> V = nom.FunctionSpace(cloud, radius=1.5)  # three pairs of neighbours, so six bonds
+    >>> x = SpatialCoordinate(cloud)[0]
+    >>> total = nom.Function(V).interpolate(nom.bond_sum(x("-"), V))  # of the neighbours' positions
+    >>> sorted(total.values.tolist())
+    [1.0, 2.0, 2.0, 4.0]
     """
     tag = SumTag(require_space(V, "bond_sum"), include_broken)
     # A cloud has no other use for facet_avg, which is linear as a sum is. UFL takes its gradient to be zero, so the
@@ -89,6 +118,16 @@ def dC(u: Expr, distance: float | firedrake.Constant) -> ufl.Measure:
 
     Pairs that share an unbroken bond of u's space are left out. ``f('+')`` is f at i and ``f('-')`` is f at j. The
     pairs follow u. Let an energy and its slope vanish at the distance, so that none is gained as a pair enters.
+
+    Args:
+        u: the displacement, a vector `Function` or such a part of ``split(w)``.
+        distance: a positive number or `Constant`.
+
+    >>> cloud = nom.PointCloud([[0], [1], [2], [3]], volumes=1.0)
+    >>> u = nom.Function(nom.VectorFunctionSpace(cloud, radius=1.5))
+    >>> u.values[cloud.numbers == 3] = -2.9  # the last point comes up to the first
+    >>> nom.assemble(1 * nom.dC(u, 0.5))
+    2.0
     """
     if not isinstance(distance, Real | firedrake.Constant) or ufl.as_ufl(distance).ufl_shape or not float(distance) > 0:
         raise ValueError(f"The distance of dC must be a positive number or Constant, not {distance}.")

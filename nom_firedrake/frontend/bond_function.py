@@ -17,6 +17,16 @@ class BondFunction(BondField):
     """A number for each bond of V's supports, zero to begin with, for history such as a plastic stretch.
 
     It needs no restriction under ``dB(V)`` and in `bond_sum`. A bond and its reverse each have their own number.
+
+    Args:
+        V: the space whose bonds it is on.
+        name: the name under which checkpoints keep it.
+
+    >>> cloud = nom.PointCloud([[0], [1], [2], [3]], volumes=1.0)
+    >>> V = nom.FunctionSpace(cloud, radius=1.5)  # three pairs of neighbours, so six bonds
+    >>> f = nom.BondFunction(V).assign(2)
+    >>> nom.assemble(f * nom.dB(V))
+    12.0
     """
 
     def __init__(self, V: Space, name: str | None = None) -> None:
@@ -29,6 +39,13 @@ class BondFunction(BondField):
         """A read-only copy of the numbers on this rank's bonds, broken or not, ordered as `ends`.
 
         To change them, assign a whole array on every rank: ``f.values = array``.
+
+        >>> cloud = nom.PointCloud([[0], [1], [2], [3]], volumes=1.0)
+        >>> V = nom.FunctionSpace(cloud, radius=1.5)  # three pairs of neighbours, so six bonds
+        >>> f = nom.BondFunction(V, name="history")
+        >>> f.values = f.values + 0.5
+        >>> f.values.tolist()
+        [0.5, 0.5, 0.5, 0.5, 0.5, 0.5]
         """
         return read_only(self.array[bond_ends(self.pairs)[0]])
 
@@ -43,7 +60,14 @@ class BondFunction(BondField):
 
     @property
     def ends(self) -> Array:
-        """``(bonds, 2)``: each bond's point and neighbour, as in ``cloud.numbers``. Collective."""
+        """``(bonds, 2)``: each bond's point and neighbour, as in ``cloud.numbers``. Collective.
+
+        >>> cloud = nom.PointCloud([[0], [1], [2], [3]], volumes=1.0)
+        >>> V = nom.FunctionSpace(cloud, radius=1.5)  # three pairs of neighbours, so six bonds
+        >>> f = nom.BondFunction(V, name="history")
+        >>> sorted(f.ends.tolist())
+        [[0, 1], [1, 0], [1, 2], [2, 1], [2, 3], [3, 2]]
+        """
         geometry = self.function_space().geometry
         return geometry.layout.gather(geometry.numbers)[np.column_stack(bond_ends(self.pairs)[1:])]
 
@@ -51,6 +75,16 @@ class BondFunction(BondField):
         """Take the values of a scalar that is written as under ``dB``, and may hold this function. Collective.
 
         Broken bonds take them too. In a loop, give the same expression each time, so that it is analysed once.
+
+        Args:
+            expression: a UFL scalar on bonds, or a number.
+
+        >>> cloud = nom.PointCloud([[0], [1], [2], [3]], volumes=1.0)
+        >>> V = nom.FunctionSpace(cloud, radius=1.5)  # three pairs of neighbours, so six bonds
+        >>> f = nom.BondFunction(V, name="history")
+        >>> x = SpatialCoordinate(cloud)[0]
+        >>> sorted(f.interpolate(jump(x)).values.tolist())
+        [-1.0, -1.0, -1.0, 1.0, 1.0, 1.0]
         """
         if isinstance(expression, BondField) and expression.pairs == self.pairs:
             self.store(expression.array)
@@ -64,7 +98,17 @@ class BondFunction(BondField):
         return self
 
     def assign(self, expression: Expr | float) -> "BondFunction":
-        """As `interpolate`."""
+        """As `interpolate`.
+
+        Args:
+            expression: a UFL scalar on bonds, or a number.
+
+        >>> cloud = nom.PointCloud([[0], [1], [2], [3]], volumes=1.0)
+        >>> V = nom.FunctionSpace(cloud, radius=1.5)  # three pairs of neighbours, so six bonds
+        >>> f = nom.BondFunction(V, name="history")
+        >>> float(f.assign(f + 1).values.sum())
+        6.0
+        """
         return self.interpolate(expression)
 
     def __iadd__(self, other: Expr | float) -> "BondFunction":

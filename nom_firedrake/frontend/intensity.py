@@ -38,6 +38,18 @@ def stress_intensity(
     Args:
         u: the displacement.
         crack: an id from ``add_crack``.
+        E, nu: Young's modulus and Poisson's ratio.
+        plane: ``"strain"`` or ``"stress"``.
+
+    >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(40, 40))
+    >>> crack = cloud.add_crack([(-0.1, 0.51), (0.51, 0.51)])
+    >>> x, y = SpatialCoordinate(cloud) - as_vector([0.51, 0.51])
+    >>> r, angle = sqrt(x**2 + y**2), atan2(y, x)
+    >>> opening = sqrt(r / (2 * pi)) * (3 - cos(angle)) * as_vector([cos(angle / 2), sin(angle / 2)])  # K_I = 1
+    >>> u = nom.Function(nom.VectorFunctionSpace(cloud)).interpolate(opening)
+    >>> [(K1, K2)] = nom.stress_intensity(u, crack, E=1, nu=0, plane="strain")
+    >>> round(K1, 1), round(abs(K2), 1)
+    (1.0, 0.0)
     """
     if not isinstance(u, Function) or u.function_space().is_mixed:
         raise ValueError("stress_intensity takes the displacement as a nom.Function, or as a field w.sub(i) of one.")

@@ -1,4 +1,13 @@
-"""Peridynamic materials as UFL forms. They use the public names alone, so each is an example to write others from."""
+"""Peridynamic materials as UFL forms. They use the public names alone, so each is an example to write others from.
+
+Each gives a stored energy, whose derivative is the residual.
+
+>>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(12, 12))
+>>> u = nom.Function(nom.VectorFunctionSpace(cloud, radius=0.26)).assign(Constant((1, 2)))
+>>> forces = nom.assemble(derivative(nom.models.bond_based(u, E=1, plane="stress"), u))
+>>> round(forces.norm(), 8)  # a translation strains nothing
+0.0
+"""
 
 from nom_firedrake.models.classical import correspondence
 from nom_firedrake.models.kinematics import stretch

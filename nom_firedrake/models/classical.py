@@ -41,7 +41,15 @@ def correspondence(u: Expr, density: Density) -> ufl.Form:
     A broken bond counts with the strain at which it would carry no force, so a break releases energy.
 
     Args:
+        u: the displacement, in a vector space whose radius is the horizon.
         density: takes the deformation gradient, a d by d UFL tensor, and returns the energy for each volume.
+
+    >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(12, 12))
+    >>> V = nom.VectorFunctionSpace(cloud, radius=0.26)
+    >>> u = nom.Function(V).interpolate(1e-4 * SpatialCoordinate(cloud))  # the same strain e in all directions
+    >>> energy = nom.models.correspondence(u, lambda F: 1e8 * inner(F - Identity(2), F - Identity(2)))
+    >>> round(nom.assemble(energy), 3)  # 2e8 e**2
+    2.0
     """
     V = space_of(u)
     w, strain = bond_weights(V), _strain_for(u, density)

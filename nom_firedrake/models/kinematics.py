@@ -28,7 +28,18 @@ def bond(V: ufl.FunctionSpace) -> tuple[Expr, Expr]:
 
 
 def stretch(u: Expr) -> Expr:
-    """A bond's change of length over its length, for use under ``dB``, in `bond_sum` and in a `BondBreaker`."""
+    """A bond's change of length over its length, for use under ``dB``, in `bond_sum` and in a `BondBreaker`.
+
+    Args:
+        u: the displacement.
+
+    >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(12, 12))
+    >>> V = nom.VectorFunctionSpace(cloud, radius=0.26)
+    >>> u = nom.Function(V).interpolate(1e-4 * SpatialCoordinate(cloud))  # the same strain e in all directions
+    >>> stretch = nom.BondFunction(V).interpolate(nom.models.stretch(u))
+    >>> round(float(stretch.values.max()), 10)
+    0.0001
+    """
     return ufl.sqrt(1 + 2 * green_strain(u)) - 1
 
 

@@ -47,8 +47,16 @@ def bond_based(u: Expr, E: Modulus, plane: str | None = None) -> ufl.Form:
     Poisson's ratio is 1/4, or 1/3 in plane stress.
 
     Args:
+        u: the displacement, in a vector space whose radius is the horizon.
         E: Young's modulus: a number or any UFL scalar.
         plane: in 2D, ``"strain"`` or ``"stress"``.
+
+    >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(12, 12))
+    >>> V = nom.VectorFunctionSpace(cloud, radius=0.26)
+    >>> u = nom.Function(V).interpolate(1e-4 * SpatialCoordinate(cloud))  # the same strain e in all directions
+    >>> energy = nom.models.bond_based(u, E=1e8, plane="stress")
+    >>> round(nom.assemble(energy), 3)  # E e**2 / (1 - nu)
+    1.5
     """
     V = space_of(u)
     b, _ = bond_moduli(len(u), E, None, plane)
@@ -59,6 +67,19 @@ def linear_solid(u: Expr, E: Modulus, nu: Modulus, plane: str | None = None) -> 
     """The stored energy of the linear peridynamic solid, which has any Poisson's ratio. See `bond_based`.
 
     A broken bond counts with the stretch at which it would carry no force. So no break raises the energy.
+
+    Args:
+        u: the displacement, in a vector space whose radius is the horizon.
+        E: Young's modulus: a number or any UFL scalar.
+        nu: Poisson's ratio.
+        plane: in 2D, ``"strain"`` or ``"stress"``.
+
+    >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(12, 12))
+    >>> V = nom.VectorFunctionSpace(cloud, radius=0.26)
+    >>> u = nom.Function(V).interpolate(1e-4 * SpatialCoordinate(cloud))  # the same strain e in all directions
+    >>> energy = nom.models.linear_solid(u, E=1e8, nu=0.2, plane="stress")
+    >>> round(nom.assemble(energy), 3)  # E e**2 / (1 - nu)
+    1.25
     """
     V = space_of(u)
     b, c = bond_moduli(len(u), E, nu, plane)

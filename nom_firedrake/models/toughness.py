@@ -25,8 +25,17 @@ def critical_stretch(
     It is a number. If the horizon, E or the toughness varies, it is a UFL expression on bonds. Collective.
 
     Args:
+        V: the displacement's space, whose radius is the horizon.
+        E: Young's modulus: a number or any UFL scalar.
+        toughness: the energy that a crack costs for each area.
         nu: Poisson's ratio, for `linear_solid` and `correspondence`. Leave it out for `bond_based`.
         plane: in 2D, ``"strain"`` or ``"stress"``.
+
+    >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(12, 12))
+    >>> V = nom.VectorFunctionSpace(cloud, radius=0.26)
+    >>> weak, tough = (nom.models.critical_stretch(V, 1e9, G, plane="stress") for G in (100, 400))
+    >>> round(tough / weak, 8)  # it goes as the root of the toughness
+    2.0
     """
     radius = nom.SupportRadius(V)
     cloud, dim = V.mesh(), V.mesh().geometric_dimension

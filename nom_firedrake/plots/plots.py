@@ -38,9 +38,16 @@ def plot(
     """Draw a function, or the magnitude of a vector or tensor, or a cloud's points, and return the axes.
 
     Args:
+        u: a function that is not mixed, or a cloud.
         axes: Matplotlib axes to draw in; by default those of a new figure.
         path: a file to save the figure to.
         cmap, vmin, vmax: the colour map and its limits, as in Matplotlib.
+
+    >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(4, 4))
+    >>> V = nom.FunctionSpace(cloud)
+    >>> u = nom.Function(V, name="u").interpolate(SpatialCoordinate(cloud)[0])
+    >>> nom.plot(u, path="u.png").collections[0].get_clim()
+    (0.0, 1.0)
     """
     cloud, functions = cloud_and_functions([u], "plot")
     if not functions:
@@ -70,8 +77,16 @@ def plot_deformed(
     """Draw the body at ``x + scale * u``, and return the axes. See `plot`.
 
     Args:
+        u: the displacement.
         scale: by default the largest displacement is drawn as about a tenth of the body. The title states it.
         field: the function that gives the colour; by default the magnitude of u.
+        axes, path, cmap, vmin, vmax: as for `plot`.
+
+    >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(4, 4))
+    >>> u = nom.Function(nom.VectorFunctionSpace(cloud)).interpolate(0.1 * SpatialCoordinate(cloud))
+    >>> axes = nom.plot_deformed(u, scale=10, path="deformed.png")
+    >>> round(float(axes.dataLim.width), 8)
+    2.0
     """
     field = u if field is None else field
     cloud, _ = cloud_and_functions([u, field], "plot_deformed")
@@ -107,7 +122,20 @@ def plot_deformed(
 
 
 def plot_support(V: Space, number: int, *, axes: Axes | None = None, path: PathLike | None = None) -> Axes | None:
-    """Draw the support and the dual support of a point, one of ``cloud.numbers``, and return the axes. See `plot`."""
+    """Draw the support and the dual support of a point, one of ``cloud.numbers``, and return the axes. See `plot`.
+
+    Args:
+        V: a space that is not mixed.
+        number: the point.
+        axes, path: as for `plot`.
+
+    >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(4, 4))
+    >>> V = nom.FunctionSpace(cloud)
+    >>> _ = nom.plot_support(V, 12, path="support.png")
+    >>> from pathlib import Path
+    >>> Path("support.png").exists()
+    True
+    """
     cloud = require_space(V, "plot_support").mesh()
     support, dual = V.support(number), V.dual_support(number)
     x, numbers = (on_first_rank(cloud.comm, array) for array in (cloud.points, cloud.numbers))

@@ -63,8 +63,21 @@ class LinearEigensolver:
     If M is indefinite or negative, as in buckling, there is no lowest. It then gives those nearest to zero, the nearest
     first.
 
+    Args:
+        problem: a `LinearEigenproblem`.
+        n_evals: how many eigenpairs to find.
+        solver_parameters: SLEPc's options, such as ``eps_target``.
+        options_prefix: the prefix of this solver's options on the command line.
+        ncv, mpd: the greatest sizes of SLEPc's subspace and of its projected problem.
+
     Attributes:
         es: the SLEPc solver.
+
+    >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(IntervalMesh(200, pi)))
+    >>> a = nom.stabilise(TrialFunction(V).dx(0) * TestFunction(V).dx(0) * dx)
+    >>> solver = nom.LinearEigensolver(nom.LinearEigenproblem(a, bcs=nom.DirichletBC(V, 0, (1, 2))), 3)
+    >>> [round(solver.eigenvalue(i), 2) for i in range(solver.solve())]  # of sin(n x)
+    [1.0, 4.0, 9.0]
     """
 
     def __init__(
@@ -110,7 +123,14 @@ class LinearEigensolver:
         self._is_new, self._pairs = True, Pairs(np.empty(0), np.empty((0, 0)))
 
     def solve(self) -> int:
-        """Solve, and return how many eigenpairs there are; raise `ConvergenceError` if fewer than were asked for."""
+        """Solve, and return how many eigenpairs there are; raise `ConvergenceError` if fewer than were asked for.
+
+        >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(IntervalMesh(200, pi)))
+        >>> a = nom.stabilise(TrialFunction(V).dx(0) * TestFunction(V).dx(0) * dx)
+        >>> solver = nom.LinearEigensolver(nom.LinearEigenproblem(a, bcs=nom.DirichletBC(V, 0, (1, 2))), 3)
+        >>> solver.solve()
+        3
+        """
         problem, es, supervisor = self._problem, self.es, self._supervisor
         self._pairs = self._pairs.take(np.empty(0, int))
         with supervisor.signals, PETSc.Log.Event("NOMEigensolve"):
@@ -131,12 +151,35 @@ class LinearEigensolver:
         return len(pairs.values)
 
     def eigenvalue(self, i: int) -> float | complex:
-        """Eigenvalue number i, from 0; complex only if it is not real."""
+        """Eigenvalue number i, from 0; complex only if it is not real.
+
+        Args:
+            i: its place among those that `solve` found.
+
+        >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(IntervalMesh(200, pi)))
+        >>> a = nom.stabilise(TrialFunction(V).dx(0) * TestFunction(V).dx(0) * dx)
+        >>> solver = nom.LinearEigensolver(nom.LinearEigenproblem(a, bcs=nom.DirichletBC(V, 0, (1, 2))), 3)
+        >>> _ = solver.solve()
+        >>> round(solver.eigenvalue(1), 2)  # of sin(2 x)
+        4.0
+        """
         value = complex(self._pairs.values[self._checked(i)])
         return value if value.imag else value.real
 
     def eigenfunction(self, i: int) -> tuple[Function, Function]:
-        """The real and imaginary parts of eigenfunction i, as in Firedrake."""
+        """The real and imaginary parts of eigenfunction i, as in Firedrake.
+
+        Args:
+            i: its place among those that `solve` found, from 0.
+
+        >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(IntervalMesh(200, pi)))
+        >>> a = nom.stabilise(TrialFunction(V).dx(0) * TestFunction(V).dx(0) * dx)
+        >>> solver = nom.LinearEigensolver(nom.LinearEigenproblem(a, bcs=nom.DirichletBC(V, 0, (1, 2))), 3)
+        >>> _ = solver.solve()
+        >>> real, imaginary = solver.eigenfunction(0)  # a multiple of sin(x)
+        >>> round(float(real.at(pi / 6) / real.at(pi / 2)), 3)
+        0.5
+        """
         vector, V = self._pairs.vectors[self._checked(i)], self._problem.constraints.space
         real, imaginary = Function(V, f"mode {i}"), Function(V, f"mode {i} imaginary")
         for function, part in ((real, vector.real), (imaginary, vector.imag)):

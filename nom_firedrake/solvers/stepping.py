@@ -26,14 +26,24 @@ class TimeStepper:
     """Integrates ``F = 0``, a residual in u and ``Dt(u)``, ``Dt(u, 2)`` or both, from their present values.
 
     Args:
+        F: a form with a test function.
+        u: the `Function` that is integrated.
         t: a `Constant` that holds the time. F and the boundary values may depend on it.
         dt: the step. An explicit integrator estimates a stable one if it is left out.
+        bcs: none, one or several `DirichletBC`.
         breaker: breaks bonds after each step's motion.
         solver_parameters: PETSc options. ``ts_type`` is by default ``cn`` or ``bdf``, and ``alpha2`` with
             ``Dt(u, 2)``; ``central`` gives explicit central differences.
+        options_prefix: the prefix of this stepper's options on the command line.
 
     Attributes:
         ts: the PETSc integrator.
+
+    >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(4)))
+    >>> u, v, t = nom.Function(V).assign(1), TestFunction(V), Constant(0)
+    >>> nom.TimeStepper((nom.Dt(u, 2) + u) * v * dx, u, t, dt=0.02).solve(pi)  # u = cos(t)
+    >>> round(float(u.at(0.5)), 3)
+    -1.0
     """
 
     def __init__(
@@ -76,7 +86,15 @@ class TimeStepper:
 
     @property
     def dt(self) -> float:
-        """The longest step, or the first if steps adapt. It may be set at any time, and holds from the next step."""
+        """The longest step, or the first if steps adapt. It may be set at any time, and holds from the next step.
+
+        >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(4)))
+        >>> u, v, t = nom.Function(V).assign(1), TestFunction(V), Constant(0)
+        >>> stepper = nom.TimeStepper((nom.Dt(u) + u) * v * dx, u, t, dt=0.02)
+        >>> stepper.dt /= 2
+        >>> stepper.dt
+        0.01
+        """
         return self._state.dt
 
     @dt.setter
@@ -86,7 +104,15 @@ class TimeStepper:
         self._state.dt, self._state.next_step, self._state.is_automatic = float(dt), None, False
 
     def stable_step(self) -> float:
-        """The longest step at which the integrator is stable about the present state; infinite if it is implicit."""
+        """The longest step at which the integrator is stable about the present state; infinite if it is implicit.
+
+        >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(4)))
+        >>> u, v, t = nom.Function(V).assign(1), TestFunction(V), Constant(0)
+        >>> F = (nom.Dt(u, 2) + 100 * u) * v * dx
+        >>> stepper = nom.TimeStepper(F, u, t, solver_parameters={"ts_type": "central"})
+        >>> round(float(stepper.stable_step()), 2)  # 2 / omega
+        0.2
+        """
         u = self._evolution.states[0].array
         with HeldSignals(self._evolution.space.comm):
             before = u.copy()
@@ -102,6 +128,18 @@ class TimeStepper:
         The callback gets the time before the run's first step and after every step. What it changes, or what is changed
         between two calls, is what the next step starts from. After a failure, which raises `ConvergenceError`, or an
         interrupt, all is as the last good step and its callback left it.
+
+        Args:
+            end: the time to stop at.
+            callback: a function of the time.
+
+        >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(4)))
+        >>> u, v, t = nom.Function(V).assign(1), TestFunction(V), Constant(0)
+        >>> stepper = nom.TimeStepper((nom.Dt(u) + u) * v * dx, u, t, dt=0.02)
+        >>> times = []
+        >>> stepper.solve(1, callback=times.append)
+        >>> len(times), round(float(u.at(0.5)), 3)  # exp(-1)
+        (51, 0.368)
         """
         end, start = self._options.number("ts_max_time", end), self._evolution.time
         if not start - 1e-9 * self.dt <= end < np.inf:
@@ -119,11 +157,38 @@ class TimeStepper:
         warn_of_misspelt(self._options, self.ts.comm.rank)
 
     def save(self, path: PathLike, *functions: Function | BondFunction) -> None:
-        """Write a checkpoint of the run, with any other functions, from which `restore` continues it."""
+        """Write a checkpoint of the run, with any other functions, from which `restore` continues it.
+
+        Args:
+            path: the file.
+            functions: others to keep by name, such as a material's history.
+
+        >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(4)))
+        >>> u, v, t = nom.Function(V).assign(1), TestFunction(V), Constant(0)
+        >>> stepper = nom.TimeStepper((nom.Dt(u) + u) * v * dx, u, t, dt=0.02)
+        >>> stepper.solve(0.5)
+        >>> stepper.save("run.h5")
+        >>> nom.load_checkpoint("run.h5").attributes["time"]
+        0.5
+        """
         with HeldSignals(self._evolution.space.comm):
             self._state.save(path, functions)
 
     def restore(self, path: PathLike, *functions: Function | BondFunction) -> None:
-        """Take the time, the step, u and its rates, the broken bonds and the other functions from such a checkpoint."""
+        """Take the time, the step, u and its rates, the broken bonds and the other functions from such a checkpoint.
+
+        Args:
+            path: a file that `save` wrote.
+            functions: others to fill, by name.
+
+        >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(4)))
+        >>> u, v, t = nom.Function(V).assign(1), TestFunction(V), Constant(0)
+        >>> stepper = nom.TimeStepper((nom.Dt(u) + u) * v * dx, u, t, dt=0.02)
+        >>> stepper.save("start.h5")
+        >>> stepper.solve(0.5)
+        >>> stepper.restore("start.h5")
+        >>> float(t), round(float(u.at(0.5)), 8)
+        (0.0, 1.0)
+        """
         with HeldSignals(self._evolution.space.comm):
             self._state.restore(path, functions)

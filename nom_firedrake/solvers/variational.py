@@ -197,7 +197,12 @@ class NonlinearVariationalSolver:
 class LinearVariationalSolver(NonlinearVariationalSolver):
     """One linear solve. A solver that is kept factors again only if something that its matrix reads has changed.
 
-    It takes the arguments of `NonlinearVariationalSolver`.
+    Args:
+        problem: a `LinearVariationalProblem`.
+        solver_parameters, options_prefix: PETSc's options, and their prefix on the command line.
+        nullspace, transpose_nullspace, near_nullspace, breaker: as for `NonlinearVariationalSolver`.
+        pre_function_callback, post_function_callback, pre_jacobian_callback, post_jacobian_callback: as there.
+        pre_apply_bcs, appctx, ad_block_tag: Firedrake's, which change nothing in a linear solve on a cloud.
 
     >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(4)))
     >>> u, v, w = TrialFunction(V), TestFunction(V), nom.Function(V).assign(1)
@@ -243,7 +248,12 @@ class LinearSolver:
 
     @property
     def ksp(self) -> PETSc.KSP:
-        """The PETSc solver."""
+        """The PETSc solver.
+
+        >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitSquareMesh(2, 2)))
+        >>> nom.LinearSolver(nom.assemble(TrialFunction(V) * TestFunction(V) * dx)).ksp.getPC().getType()
+        'lu'
+        """
         if self._solver is None:
             raise ValueError("This matrix does not know its space, so it has a KSP only after the first solve.")
         return self._solver.snes.getKSP()

@@ -86,7 +86,12 @@ class Field(NotFiredrakes, firedrake.Function):
         raise TypeError('Only a scalar function in the space "R" is a number. Use u.at(point) or u.values.')
 
     def name(self) -> str:
-        """The name under which files and plots show it."""
+        """The name under which files and plots show it.
+
+        >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitSquareMesh(2, 2)))
+        >>> nom.Function(V, name="pressure").name()
+        'pressure'
+        """
         return self._name
 
     def label(self) -> str:
@@ -94,16 +99,39 @@ class Field(NotFiredrakes, firedrake.Function):
         return self._label
 
     def rename(self, name: str | None = None, label: str | None = None) -> None:
-        """Change the name, the label or both."""
+        """Change the name, the label or both.
+
+        Args:
+            name: the name under which files and plots show it.
+            label: a description, as in Firedrake.
+
+        >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitSquareMesh(2, 2)))
+        >>> u = nom.Function(V)
+        >>> u.rename("pressure")
+        >>> u.name()
+        'pressure'
+        """
         self._name, self._label = name or self._name, label or self._label
 
     def function_space(self) -> Space:
-        """Its space."""
+        """Its space.
+
+        >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitSquareMesh(2, 2)))
+        >>> nom.Function(V).function_space() == V
+        True
+        """
         return self.ufl_function_space()
 
     @property
     def values(self) -> Array:
-        """A writable view of shape ``(n, *value_shape)``, ordered as ``cloud.points``."""
+        """A writable view of shape ``(n, *value_shape)``, ordered as ``cloud.points``.
+
+        >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(4, 4))
+        >>> u = nom.Function(nom.VectorFunctionSpace(cloud))
+        >>> u.values = cloud.points
+        >>> u.values.shape, round(nom.assemble(div(u) * dx), 8)
+        ((25, 2), 2.0)
+        """
         return self.array.reshape(len(self.array), *self.ufl_shape)
 
     @values.setter

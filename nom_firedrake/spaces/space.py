@@ -90,7 +90,12 @@ class Space(_OnCloud, WithGeometry):
         check_unknowns(self.geometry.layout.total * self.width)
 
     def mesh(self) -> Cloud:
-        """The cloud."""
+        """The cloud.
+
+        >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(4, 4))
+        >>> nom.FunctionSpace(cloud).mesh() is cloud
+        True
+        """
         return self.ufl_domain()
 
     def ufl_function_space(self) -> "Space":
@@ -98,11 +103,22 @@ class Space(_OnCloud, WithGeometry):
         return self
 
     def dim(self) -> int:
-        """The number of unknowns on all ranks."""
+        """The number of unknowns on all ranks.
+
+        >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(4, 4))
+        >>> nom.VectorFunctionSpace(cloud).dim()
+        50
+        """
         return self.unknowns.sizes[1]
 
     def dual(self) -> "DualSpace":
-        """The space of assembled linear forms, for `Cofunction`."""
+        """The space of assembled linear forms, for `Cofunction`.
+
+        >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(4, 4))
+        >>> V = nom.FunctionSpace(cloud)
+        >>> nom.assemble(TestFunction(V) * dx).function_space() == V.dual()
+        True
+        """
         return DualSpace(self)
 
     def collapse(self) -> "Space":
@@ -148,7 +164,16 @@ class Space(_OnCloud, WithGeometry):
         return counts if self.is_mixed else counts[0]
 
     def sub(self, i: int) -> "Space":
-        """Field i of a mixed space, or component i of a vector or tensor space."""
+        """Field i of a mixed space, or component i of a vector or tensor space.
+
+        Args:
+            i: its number, from 0.
+
+        >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(4, 4))
+        >>> W = nom.VectorFunctionSpace(cloud) * nom.FunctionSpace(cloud)
+        >>> W.sub(0).value_shape, W.sub(0).sub(1).value_shape
+        ((2,), ())
+        """
         if not 0 <= i < len(self.parts):
             raise IndexError(f"This space has {len(self.parts)} subspaces, so there is no number {i}.")
         return self.parts[i]
@@ -175,19 +200,56 @@ class Space(_OnCloud, WithGeometry):
 
         The name is ``"grad"``, ``"div"``, ``"curl"``, ``"hessian"`` or ``"laplacian"``, or how often to differentiate
         along each axis: ``(2, 1)`` is d3/dx2dy.
+
+        Args:
+            name: the operator.
+
+        >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(4, 4))
+        >>> V = nom.FunctionSpace(cloud)
+        >>> u = nom.Function(V, name="u").interpolate(SpatialCoordinate(cloud)[0])
+        >>> with u.dat.vec_ro as values:
+        ...     (V.operator((1, 0)) * values).array[:3].round(8).tolist()
+        [1.0, 1.0, 1.0]
         """
         return operator_matrix(self.operators, name, self.value_shape)
 
     def support(self, number: int) -> Array:
-        """The numbers, as in ``cloud.numbers``, of the points in the support of one. The same on every rank."""
+        """The numbers, as in ``cloud.numbers``, of the points in the support of one. The same on every rank.
+
+        Args:
+            number: the point's own.
+
+        >>> cloud = nom.PointCloud([[0], [1], [2], [3]], volumes=1.0)
+        >>> V = nom.FunctionSpace(cloud, radius=1.5)  # three pairs of neighbours, so six bonds
+        >>> sorted(V.support(1).tolist())
+        [0, 2]
+        """
         return self.operators.support_of(number, dual=False)
 
     def dual_support(self, number: int) -> Array:
-        """The numbers of the points whose supports hold one. The same on every rank."""
+        """The numbers of the points whose supports hold one. The same on every rank.
+
+        Args:
+            number: the point's own, as in ``cloud.numbers``.
+
+        >>> cloud = nom.PointCloud([[0], [1], [2], [3]], volumes=1.0)
+        >>> V = nom.FunctionSpace(cloud, radius=1.5)  # three pairs of neighbours, so six bonds
+        >>> sorted(V.dual_support(3).tolist())
+        [2]
+        """
         return self.operators.support_of(number, dual=True)
 
     def shape_tensors(self, order: int = 2) -> Array:
-        """The sum over each owned point's support of ``w V`` times `order` outer factors of r: ``(n, d, ..., d)``."""
+        """The sum over each owned point's support of ``w V`` times `order` outer factors of r: ``(n, d, ..., d)``.
+
+        Args:
+            order: the number of factors.
+
+        >>> cloud = nom.PointCloud([[0], [1], [2], [3]], volumes=1.0)
+        >>> V = nom.FunctionSpace(cloud, radius=1.5)  # three pairs of neighbours, so six bonds
+        >>> sorted(V.shape_tensors().ravel().tolist())  # with w = 1 / r**2, each bond adds 1
+        [1.0, 1.0, 2.0, 2.0]
+        """
         self.operators.follow_breaks()
         return read_only(self.operators.support.shape_tensors(order))
 

@@ -21,8 +21,16 @@ class ExodusFile:
     """One Exodus II file with a cloud's blocks and sets, and the same fields at every step.
 
     Args:
+        path: the file, with the suffix ``.e`` or ``.exo``.
         mode: ``"w"`` starts a new series. ``"a"`` goes on with the one in the file, if there is one, and drops its
             steps from the time of the first write on, since a restarted run repeats them.
+
+    >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(4, 4))
+    >>> V = nom.FunctionSpace(cloud)
+    >>> u = nom.Function(V, name="u").interpolate(SpatialCoordinate(cloud)[0])
+    >>> nom.ExodusFile("run.exo").write(u, time=0)
+    >>> round(float(nom.PointCloud.read("run.exo").volumes.sum()), 8)
+    1.0
     """
 
     def __init__(self, path: PathLike, mode: Literal["w", "a"] = "w") -> None:
@@ -31,7 +39,21 @@ class ExodusFile:
             raise ValueError(f"{path}: an Exodus file needs one of the suffixes {' '.join(EXODUS_SUFFIXES)}.")
 
     def write(self, *items: Function | PointCloud, time: SupportsFloat | None = None) -> None:
-        """Add a step, of what `nom.write` takes. Without a time, steps count up from 0. Collective."""
+        """Add a step, of what `nom.write` takes. Without a time, steps count up from 0. Collective.
+
+        Args:
+            items: functions on one cloud, the same ones at every step; or a cloud alone.
+            time: the step's time.
+
+        >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(4, 4))
+        >>> V = nom.FunctionSpace(cloud)
+        >>> u = nom.Function(V, name="u").interpolate(SpatialCoordinate(cloud)[0])
+        >>> series = nom.ExodusFile("run.exo")
+        >>> for t in (0, 0.5):
+        ...     series.write(u, time=t)
+        >>> len(nom.PointCloud.read("run.exo").points)
+        25
+        """
         cloud, functions = cloud_and_functions(items, "ExodusFile.write")
         comm, geometry = cloud.comm, cloud.geometry
         fields = [field for function in functions for field in function.subfunctions]

@@ -52,7 +52,19 @@ class VTKFile:
         self._count = 0
 
     def write(self, *items: Function | PointCloud, time: SupportsFloat | None = None) -> None:
-        """Add a step, of what `nom.write` takes. Without a time, steps count up from 0. Collective."""
+        """Add a step, of what `nom.write` takes. Without a time, steps count up from 0. Collective.
+
+        Args:
+            items: functions on one cloud, or a cloud alone.
+            time: the step's time.
+
+        >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(4, 4))
+        >>> V = nom.FunctionSpace(cloud)
+        >>> u = nom.Function(V, name="u").interpolate(SpatialCoordinate(cloud)[0])
+        >>> nom.VTKFile("run.pvd").write(u, time=0.5)
+        >>> round(nom.assemble(nom.PointCloud.read("run/run_0.vtu").point_data["u"] * dx), 8)
+        0.5
+        """
         comm = cloud_and_functions(items, "VTKFile.write")[0].comm
         with together(comm):
             time = checked_time(time)

@@ -19,6 +19,17 @@ def write(path: PathLike, *items: Function | PointCloud) -> None:
 
     The suffix gives the format: ``.vtu`` for ParaView, gathered on the first rank; ``.pvtu`` for the same with a
     piece from each rank; ``.csv`` for a table in the order of the input; ``.e`` or ``.exo`` for Exodus II.
+
+    Args:
+        path: the file.
+        items: the functions, or the cloud.
+
+    >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(4, 4))
+    >>> V = nom.FunctionSpace(cloud)
+    >>> u = nom.Function(V, name="u").interpolate(SpatialCoordinate(cloud)[0])
+    >>> nom.write("result.vtu", u)
+    >>> round(nom.assemble(nom.PointCloud.read("result.vtu").point_data["u"] * dx), 8)
+    0.5
     """
     cloud, functions = cloud_and_functions(items, "write")
     fields = [field for function in functions for field in function.subfunctions]
