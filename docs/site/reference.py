@@ -42,7 +42,7 @@ def write_reference(api: str, folder: Path) -> str:
     """Write the pages, and give the text of the API page with links to them."""
     folder.mkdir()
     for name in nom.__all__:
-        mention = re.compile(rf"^\|(?:[^|\n]*, )? ?(`{name}(?:\([^`]*)?`).*$", re.M).search(api)
+        mention = re.compile(rf"^\|(?:[^|\n]*?, )?? ?(`{name}(?:\([^`]*)?`).*$", re.M).search(api)
         if mention is None:
             raise ValueError(f"The first column of the table in docs/api.md lacks `{name}`.")
         page = f"{name}\n{'=' * len(name)}\n\n{described(name, mention[0])}"
