@@ -8,22 +8,29 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.classes import Expr
 from ufl.domain import extract_unique_domain
 
-from nom_firedrake.bridge.transfer import transfer_into
+from nom_firedrake.bridge.meshes import space_of_shape
+from nom_firedrake.bridge.transfer import is_source_of, transfer_into
 from nom_firedrake.runtime.parallel import Array, anywhere, combine
 from nom_firedrake.search.location import locate
 from nom_firedrake.spaces.field import Field
 
+_MASS_SOLVE = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14}
 _STEPS = 40  # each leaves at most 4/5 of the error
 
 
 def project_into(u: Field, source: Expr) -> None:
     """Set u to the function, linear on its cells, that is nearest to the source at the source's quadrature points.
 
-    It starts from the interpolant, so linear fields are exact, and corrects that by Richardson's iteration on the mass
-    matrix. If the source lies within u's body, the integrals agree to rounding. Collective.
+    On the mesh that the cloud came from, that is Firedrake's projection. Otherwise it starts from the interpolant, so
+    linear fields are exact, and corrects that by Richardson's iteration on the mass matrix. If the two bodies are the
+    same, the integrals agree to rounding. Collective.
     """
+    cloud, mesh = u.function_space().mesh(), extract_unique_domain(source)
+    if not cloud.geometry.cracks and is_source_of(mesh, cloud):
+        P1 = space_of_shape(mesh, "CG", 1, u.ufl_shape)
+        return transfer_into(u, firedrake.project(source, P1, solver_parameters=_MASS_SOLVE))
     transfer_into(u, source)
-    geometry = u.function_space().geometry
+    geometry = cloud.geometry
     layout, volumes = geometry.layout, geometry.volumes[:, None]
     points, weights, values = _samples(source)
     located = locate(geometry, points, 0.25)
@@ -58,7 +65,10 @@ def _samples(source: Expr) -> tuple[Array, Array, Array]:
         return geometry.points, geometry.volumes, source.array
     mesh = extract_unique_domain(source)
     degree = int(np.clip(np.max(estimate_total_polynomial_degree(expand_derivatives(source))) + 1, 2, 4))
-    element = FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme="default")
+    if mesh.ufl_cell().is_simplex:
+        element = FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme="default")
+    else:  # Firedrake has no such element on hexahedra, but this one's nodes are Gauss points
+        element, degree = FiniteElement("DQ", mesh.ufl_cell(), degree // 2, variant="spectral"), degree + 2
     rule = firedrake.dx(domain=mesh, degree=degree, scheme="default")
     weights = firedrake.assemble(firedrake.TestFunction(firedrake.FunctionSpace(mesh, element)) * rule).dat.data_ro
 

@@ -61,7 +61,7 @@ def transfer_into(u: Field, source: Expr) -> None:
         )
     if isinstance(source, Field):
         u.values = evaluate(source, cloud.points, 0.5)
-    elif mesh is cloud.source_mesh and _is_unmoved(mesh, cloud):
+    elif is_source_of(mesh, cloud):
         f, route, nodes = vertex_function(mesh, cloud.geometry, u.ufl_shape)
         u.array[:] = route.reply(f.interpolate(source).dat.data_ro.reshape(-1, width)[nodes])
     elif not mesh.topological_dimension:
@@ -76,7 +76,10 @@ def transfer_into(u: Field, source: Expr) -> None:
         u.array[:] = ordered.dat.data_ro.reshape(-1, width)
 
 
-def _is_unmoved(mesh: firedrake.MeshGeometry, cloud: Cloud) -> bool:
+def is_source_of(mesh: firedrake.MeshGeometry, cloud: Cloud) -> bool:
+    """Whether the cloud's points are the mesh's vertices, where those are now. Collective."""
+    if cloud.source_mesh is None or mesh is not cloud.source_mesh:
+        return False
     geometry = cloud.geometry
     x, route, nodes = vertex_function(mesh, geometry, (geometry.dim,))
     if x.function_space().dim() != geometry.dim * geometry.layout.total:

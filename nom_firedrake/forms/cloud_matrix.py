@@ -23,7 +23,7 @@ def _keeping_conditions(name: str) -> Callable[..., Any]:
         result = getattr(PETSc.Mat, name)(self, *args, **keywords)
         if isinstance(result, CloudMatrix) and result is not self:
             result.constraints = self.constraints or next(filter(None, map(_constraints_of, args)), None)
-            if name == "copy" and self.a is not None and self._is_as_assembled():
+            if name == "copy" and self._state >= 0 and self._is_as_assembled():
                 result.a, result._columns, result._state = self.a, self._columns, result.stateGet()
         return result
 
@@ -48,7 +48,7 @@ class CloudMatrix(PETSc.Mat):
         self._columns: PETSc.Mat | None = None
         self._state = -1
 
-    def finish(self, a: ufl.Form, constraints: Constraints, diagonal: float) -> None:
+    def finish(self, a: ufl.Form | None, constraints: Constraints, diagonal: float) -> None:
         """Eliminate the fixed unknowns of a freshly assembled form, and keep their columns for `lift`. Collective."""
         self.a, self.constraints, self._columns = a, constraints if constraints.bcs else None, None
         if constraints.bcs:

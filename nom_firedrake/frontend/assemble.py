@@ -1,5 +1,6 @@
 """`assemble` and the norms."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import ufl
@@ -43,7 +44,8 @@ def assemble(
     The vector is a `Cofunction`, and the matrix remembers its conditions, so `solve` takes both.
 
     Args:
-        form: a UFL form. ``interpolate(f, V)``, or a sum of functions, gives a new `Function`.
+        form: a UFL form. ``interpolate(f, V)``, or a sum of functions, gives a new `Function`, and a sum of
+            assembled vectors or matrices a new one of those.
         bcs: a vector's fixed entries become zero, and a matrix's fixed rows and columns those of the identity.
         tensor: a vector, function or matrix of the right size to assemble into, which is then returned.
         diagonal: whether to give only the diagonal of a matrix, as a vector.
@@ -71,6 +73,8 @@ def assemble(
         )
     if isinstance(form, float):  # as b(u) gives
         return form
+    if isinstance(form, CloudMatrix) and tensor is None and not diagonal:
+        return _with_conditions(form.copy(), bcs, weight)
     if isinstance(form, Expr):
         return _function(form, bcs, tensor)
     if isinstance(form, Cofunction) and form.space is not None:
@@ -115,6 +119,19 @@ def _matrix(form: ufl.Form, bcs: Conditions, tensor: object, weight: float, pref
         matrix.finish(form, constraints, weight)
     else:
         constraints.eliminate(matrix, weight)
+    return matrix
+
+
+def _with_conditions(matrix: CloudMatrix, bcs: Conditions, weight: float) -> CloudMatrix:
+    """An assembled matrix, such as a sum of others, with conditions applied."""
+    given = list(bcs) if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
+    if given:
+        V = given[0].function_space()
+        while V.parent is not None and V.dim() != matrix.getSize()[0]:
+            V = V.parent
+        if matrix.bcs or matrix.getSize() != (V.dim(), V.dim()):
+            raise ValueError("This matrix has conditions already, or is of another space. Assemble its form with bcs.")
+        matrix.finish(matrix.a, Constraints(V, given), weight)
     return matrix
 
 

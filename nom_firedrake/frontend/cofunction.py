@@ -178,8 +178,21 @@ class Cofunction(Combination):
     def __rsub__(self, other: Any) -> Any:
         return -self + other
 
-    __array_priority__ = 1  # so that a NumPy number times this is a vector too
     __radd__, __rmul__ = __add__, __mul__
+
+    def __iadd__(self, other: Any) -> Any:
+        return super().__iadd__(Cofunction(self).assign(other) if isinstance(other, ufl.Form) else other)
+
+    def __isub__(self, other: Any) -> Any:
+        return super().__isub__(Cofunction(self).assign(other) if isinstance(other, ufl.Form) else other)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
+        """A NumPy number times this is a vector too. Otherwise NumPy sees this rank's entries."""
+        if ufunc is np.multiply and method == "__call__" and not keywords and np.isscalar(inputs[0]):
+            return self * inputs[0]
+        if "out" in keywords:
+            keywords["out"] = tuple(a.array if isinstance(a, PETSc.Vec) else a for a in keywords["out"])
+        return getattr(ufunc, method)(*(a.array_r if isinstance(a, PETSc.Vec) else a for a in inputs), **keywords)
 
     def _like(self, result: Any, terms: Terms | None = None) -> Any:
         """A vector that PETSc has made from this one, which now knows its space and the sum that it is."""
@@ -190,8 +203,8 @@ class Cofunction(Combination):
         return result
 
     def _form_like(self, form: ufl.Form) -> ufl.Form:
-        if len(form.arguments()) != 1:
-            raise ValueError("An assembled vector adds only to a form with a test function and no trial function.")
+        if not form.arguments():
+            raise ValueError("An assembled vector adds only to a form with a test function.")
         return load_form(form.arguments()[0].ufl_function_space(), self)
 
     def _known_space(self) -> Space:

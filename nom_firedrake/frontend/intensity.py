@@ -46,7 +46,9 @@ def stress_intensity(
     >>> x, y = SpatialCoordinate(cloud) - as_vector([0.51, 0.51])
     >>> r, angle = sqrt(x**2 + y**2), atan2(y, x)
     >>> opening = sqrt(r / (2 * pi)) * (3 - cos(angle)) * as_vector([cos(angle / 2), sin(angle / 2)])  # K_I = 1
-    >>> u = nom.Function(nom.VectorFunctionSpace(cloud)).interpolate(opening)
+    >>> V = nom.VectorFunctionSpace(cloud)
+    >>> a = nom.stabilise(inner(sym(grad(TrialFunction(V))), grad(TestFunction(V))) * dx)
+    >>> u = nom.solve(a == 0, nom.Function(V), bcs=nom.DirichletBC(V, opening, "on_boundary"))
     >>> [(K1, K2)] = nom.stress_intensity(u, crack, E=1, nu=0, plane="strain")
     >>> round(K1, 1), round(abs(K2), 1)
     (1.0, 0.0)

@@ -65,7 +65,12 @@ def test_projection_from_the_clouds_own_mesh_keeps_the_integral_and_the_moment(q
     mesh = UnitSquareMesh(8, 8, quadrilateral=quadrilateral)
     u = nom.project(strip(mesh), nom.FunctionSpace(nom.PointCloud.from_mesh(mesh)), name="source")
     assert (nom.assemble(u * dx), u.name()) == (pytest.approx(1 / 8), "source")
-    assert assemble(u.to_firedrake() * SpatialCoordinate(mesh)[0] * dx) == pytest.approx(1 / 128, rel=0.02)
+    assert assemble(u.to_firedrake() * SpatialCoordinate(mesh)[0] * dx) == pytest.approx(1 / 128)
+
+
+def test_projection_from_hexahedra():
+    u = nom.project(strip(UnitCubeMesh(8, 2, 2, hexahedral=True)), nom.FunctionSpace(jittered(5, 3)))
+    assert nom.assemble(u * dx) == pytest.approx(1 / 8)
 
 
 def cracked():
@@ -111,7 +116,8 @@ def test_assembled_vectors_have_a_cofunctions_methods():
     assert b(nom.Function(Z).assign(1)) == pytest.approx(6)
     b.sub(1).sub(0).zero()
     b.subfunctions[0].dat.data[:] *= 5
-    assert b.sum() == pytest.approx(8)
+    b += 2 * TestFunction(Z)[0] * dx
+    assert (b.sum(), np.ones(75) @ b, (np.ones(75) * b).sum()) == pytest.approx([10] * 3)
 
 
 def test_assembly_of_expressions_and_diagonals():

@@ -32,6 +32,8 @@ class Plate:
     "call",
     [
         lambda p: nom.solve(p.a == nom.assemble(p.L), p.w, p.bc),
+        lambda p: nom.solve(lhs(F := p.a - nom.assemble(p.L)) == rhs(F), p.w, p.bc),
+        lambda p: nom.solve(nom.assemble(nom.assemble(2 * p.a) / 2, bcs=p.bc), p.w, nom.assemble(p.L)),
         lambda p: nom.solve(p.a == 2 * p.L - nom.assemble(p.L), p.w, bcs=[p.bc]),
         lambda p: nom.solve(action(p.a, p.w) - nom.assemble(p.L) == 0, p.w, bcs=p.bc),
         lambda p: nom.solve(nom.assemble(p.a, bcs=p.bc), p.w, nom.assemble(p.L, bcs=p.bc)),
@@ -210,6 +212,16 @@ def test_nested_exact_splits_converge_at_once(options):
     found, direct = solver.solve(), solver_with({}).solve()
     assert solver.snes.getKSP().getIterationNumber() <= 2  # the blocks are triangular
     assert nom.errornorm(direct.sub(1), found.sub(1)) < 1e-7 * nom.norm(direct.sub(1))
+
+
+def test_multigrid_takes_the_smoother_of_firedrakes_elasticity_demo():
+    cloud = nom.PointCloud.from_mesh(RectangleMesh(40, 8, 1, 0.2))
+    V = nom.VectorFunctionSpace(cloud)
+    u, v, bc = TrialFunction(V), TestFunction(V), nom.DirichletBC(V, 0, 1)
+    equation = nom.stabilise(inner(sym(grad(u)), grad(v)) * dx == v[0] * ds(2))
+    options = {"ksp_type": "cg", "pc_type": "gamg", "mg_levels_pc_type": "sor"}
+    w = nom.solve(equation, nom.Function(V), bc, solver_parameters=options)
+    assert w.values == pytest.approx(cloud.points * (1, 0), abs=1e-6)
 
 
 class Mass(AuxiliaryOperatorPC):
