@@ -7,6 +7,7 @@ from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.geometry.layout import BLOCK
 from nom_firedrake.operators import _fit
 from nom_firedrake.operators.basis import combinations, derivatives
+from nom_firedrake.operators.fits import Fits
 from nom_firedrake.operators.graph import Graph, Stencil
 from nom_firedrake.operators.matrices import stencil_matrix
 from nom_firedrake.operators.selection import cell_neighbours, stretched_points
@@ -37,19 +38,27 @@ def mean_gradient(geometry: Geometry) -> Stencil:
 
 
 @stage("NOMCorrection", "Correcting the gradient")
-def corrected_gradient(given: Support, order: int, has_cell_neighbours: bool, zones: Array) -> Stencil:
+def corrected_gradient(fits: Fits, has_cell_neighbours: bool, zones: Array) -> Stencil:
     """The fit's gradient, changed block by block and zone by zone as little as passes the patch test. Collective.
 
     Points of a negative zone keep the fit's gradient, since sites stand for them in integrals.
     """
-    geometry, support, fit_weights, norm_weights = given.geometry, given, given.weights, given.weights
+    geometry, order, weights = fits.support.geometry, fits.order, fits.weights
+    given = Support(
+        geometry, fits.support.graph, fits.support.weight, fits.support.weights if weights is None else weights
+    )
+    support, fit_weights, norm_weights = given, given.weights, given.weights
     if not has_cell_neighbours or given.weights is not None:
         support, fit_weights, norm_weights = _widened(given)
     dim, graph, rows = geometry.dim, support.graph, np.arange(geometry.layout.owned, dtype=np.int32)
-    weights, hourglass = np.empty((len(graph.indices), dim)), np.empty((len(graph.indices), dim + 1))
+    weights = np.empty((len(graph.indices), dim))
     gradient, valid = combinations(dim, order, [[axes] for axes in derivatives(dim, 1)]), np.ones(len(rows), bool)
     support.fit(order, fit_weights, whole=True).derivatives(rows, valid, gradient, weights)
-    support.fit(1, norm_weights, whole=True).hourglass(rows, valid, hourglass)
+    if support is given and order == 1 and not geometry.breaks.revision:
+        hourglass = fits.present(0).weights
+    else:
+        hourglass = np.empty((len(graph.indices), dim + 1))
+        support.fit(1, norm_weights, whole=True).hourglass(rows, valid, hourglass)
     target, covered = cell_gradient(geometry, graph, zones >= 0)
     if order == 1:
         # Across thin cells the fit mistakes curvature along them for a slope.

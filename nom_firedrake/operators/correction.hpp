@@ -58,21 +58,26 @@ template <int dim> class Correction {
         N = nodes.size(), stride = (N + LANES - 1) / LANES * LANES;
     }
 
+    // The upper triangle of H.
     NOM_INLINE void assemble() {
-        H.assign((size_t)N * stride, 0.0), pivot.assign(N, 0.0);
+        H.assign((size_t)N * stride, 0.0), pivot.assign(stride, 0.0);
         for (int i : rows) {
             const int size = indptr[i + 1] - indptr[i], *at = &local[indptr[i] - offset];
             const double *h = hourglass + indptr[i] * (dim + 1), V = volumes[i];
+            auto entry = [&](int p, int q) -> double& {
+                return H[(size_t)std::min(at[p], at[q]) * stride + std::max(at[p], at[q])];
+            };
             for (int p = 0; p < size; ++p) {
-                const double* hp = h + p * (dim + 1);
-                double* row = &H[(size_t)at[p] * stride];
-                for (int q = 0; q < size; ++q) {
+                const double W = V * h[p * (dim + 1)];
+                double scaled[dim];
+                for (int c = 0; c < dim; ++c) scaled[c] = V * h[p * (dim + 1) + 1 + c];
+                for (int q = 0; q <= p; ++q) {
                     double t = 0;
-                    for (int c = 1; c <= dim; ++c) t += hp[c] * h[q * (dim + 1) + c];
-                    row[at[q]] -= V * t;
+                    for (int c = 0; c < dim; ++c) t += scaled[c] * h[q * (dim + 1) + 1 + c];
+                    entry(p, q) -= t;
                 }
-                row[at[0]] -= V * hp[0], pivot[at[p]] += V * std::abs(hp[0]);
-                if (p) row[at[p]] += V * hp[0], H[(size_t)at[0] * stride + at[p]] -= V * hp[0];
+                entry(p, 0) -= W, pivot[at[p]] += std::abs(W);
+                if (p) entry(p, p) += W;
             }
         }
         for (int k = 0; k < N; ++k) H[(size_t)k * stride + k] += 1e-10 * pivot[k];
@@ -80,26 +85,29 @@ template <int dim> class Correction {
 
     // H = U^T D U with U of unit diagonal. Row k keeps D_k U_k, zero up to the diagonal; pivot keeps 1 / D.
     NOM_INLINE void factor() {
+        multiples.resize(N), sources.resize(N);
         for (int k = 0; k < N; ++k) {
             double* __restrict row = &H[(size_t)k * stride];
             const int from = k / LANES * LANES;
-            multiples.resize(N), sources.resize(N);
-            int count = 0;
+            int count = 0, c = from;
             for (int p = 0; p < k; ++p) {
-                multiples[count] = H[(size_t)p * stride + k] * pivot[p], sources[count] = &H[(size_t)p * stride];
-                count += multiples[count] != 0;
+                const double *source = &H[(size_t)p * stride], multiple = source[k] * pivot[p];
+                multiples[count] = multiple, sources[count] = source;
+                count += multiple != 0;
             }
-            for (int c = from; c < stride; c += LANES) {
-                Lanes even{}, odd{};
-                int p = 0;
-                for (; p + 1 < count; p += 2)
-                    NOM_EACH even[l] += multiples[p] * sources[p][c + l], odd[l] += multiples[p + 1] * sources[p + 1][c + l];
-                if (p < count) NOM_EACH even[l] += multiples[p] * sources[p][c + l];
-                NOM_EACH row[c + l] -= even[l] + odd[l];
-            }
+            for (; c + 4 * LANES <= stride; c += 4 * LANES) eliminate<4>(row, c, count);
+            if (c + 2 * LANES <= stride) eliminate<2>(row, c, count), c += 2 * LANES;
+            if (c < stride) eliminate<1>(row, c, count);
             pivot[k] = row[k] > 0 ? 1 / row[k] : 0;
-            std::fill(row + from, row + k + 1, 0.0);
+            NOM_EACH row[from + l] = from + l > k ? row[from + l] : 0;
         }
+    }
+
+    template <int width> NOM_INLINE void eliminate(double* __restrict row, int c, int count) {
+        Lanes sums[width] = {};
+        for (int p = 0; p < count; ++p)
+            for (int w = 0; w < width; ++w) NOM_EACH sums[w][l] += multiples[p] * sources[p][c + w * LANES + l];
+        for (int w = 0; w < width; ++w) NOM_EACH row[c + w * LANES + l] -= sums[w][l];
     }
     std::vector<double> multiples;
     std::vector<const double*> sources;
@@ -119,21 +127,34 @@ template <int dim> class Correction {
         return largest / (8 * scale) + 0 * total;
     }
 
+    // Both sweeps take LANES rows at a time, so that a vector is never loaded just after one of its numbers is stored.
     NOM_INLINE void solve() {
-        for (int k = 0; k < N; ++k)
-            for (int c = 0; c < dim; ++c) {
-                double *__restrict x = &b[c * stride], t = x[k] * pivot[k];
-                const double* row = &H[(size_t)k * stride];
-                for (int j = k / LANES * LANES; j < stride; j += LANES) NOM_EACH x[j + l] -= t * row[j + l];
+        for (int from = 0; from < N; from += LANES)
+            for (int c = 0, to = std::min(N, from + LANES); c < dim; ++c) {
+                double *__restrict x = &b[c * stride], t[LANES];
+                for (int k = from; k < to; ++k) {
+                    double rest = x[k];
+                    for (int p = from; p < k; ++p) rest -= t[p - from] * H[(size_t)p * stride + k];
+                    x[k] = rest, t[k - from] = rest * pivot[k];
+                }
+                for (int j = from + LANES; j < stride; j += LANES) {
+                    Lanes sum{};
+                    for (int k = from; k < to; ++k) NOM_EACH sum[l] += t[k - from] * H[(size_t)k * stride + j + l];
+                    NOM_EACH x[j + l] -= sum[l];
+                }
             }
-        for (int k = N - 1; k >= 0; --k)
-            for (int c = 0; c < dim; ++c) {
-                double *x = &b[c * stride], total = 0;
-                const double* row = &H[(size_t)k * stride];
-                Lanes t{};
-                for (int j = k / LANES * LANES; j < stride; j += LANES) NOM_EACH t[l] += row[j + l] * x[j + l];
-                _Pragma("omp simd reduction(+:total)") for (int l = 0; l < LANES; ++l) total += t[l];
-                x[k] = (x[k] - total) * pivot[k];
+        for (int from = stride - LANES; from >= 0; from -= LANES)
+            for (int c = 0, to = std::min(N, from + LANES); c < dim; ++c) {
+                double* __restrict x = &b[c * stride];
+                for (int k = to - 1; k >= from; --k) {
+                    const double* row = &H[(size_t)k * stride];
+                    double total = 0;
+                    Lanes t{};
+                    for (int j = from + LANES; j < stride; j += LANES) NOM_EACH t[l] += row[j + l] * x[j + l];
+                    _Pragma("omp simd reduction(+:total)") for (int l = 0; l < LANES; ++l) total += t[l];
+                    for (int j = to - 1; j > k; --j) total += row[j] * x[j];
+                    x[k] = (x[k] - total) * pivot[k];
+                }
             }
     }
 

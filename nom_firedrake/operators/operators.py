@@ -151,12 +151,7 @@ class Operators:
         zones = self.geometry.zones.of_points * self._has_kinks
         if (sites := volume_sites(self.geometry)) is not None:
             zones[sites.points[sites.cut]] = -1
-        given = Support(self.geometry, self.support.graph, self.support.weight, self._fit_weights)
-        return corrected_gradient(given, self.order, self._is_default, zones)
-
-    @property
-    def _fit_weights(self) -> Array | None:
-        return self.support.weights if self.fits.weights is None else self.fits.weights
+        return corrected_gradient(self.fits, self._is_default, zones)
 
     def _intact(self, graph: Graph, points: Array) -> Array:
         """Which rows rest on no broken bond. A member outside the support has no bond, so it must have lost none."""
