@@ -16,14 +16,13 @@ _BORDERED = ScalarAssembler, BorderedVector, BorderedMatrix
 
 
 def assembler(form: ufl.Form, warn: bool = False) -> Any:
-    """The assembler of a form, made once and kept with it. With `warn`, its hourglass terms are checked once."""
+    """The assembler of a form, made once and kept with it. With `warn`, its hourglass terms are checked."""
     cache = getattr(form, "_cache", {})
     if "nom_firedrake" not in cache:
         with stage("NOMCompileForm", "Compiling a form"):
             analysis = FormAnalysis(form)
             kinds = _BORDERED if any(V.numbers for V in analysis.spaces) else _PLAIN
             cache["nom_firedrake"] = kinds[len(analysis.spaces)](analysis)
-    if warn and "nom_firedrake_checked" not in cache:
-        cache["nom_firedrake_checked"] = True
-        check_tangent(cache["nom_firedrake"].analysis)
+    if warn and not cache.get("nom_firedrake_is_sound"):
+        cache["nom_firedrake_is_sound"] = check_tangent(cache["nom_firedrake"].analysis)
     return cache["nom_firedrake"]

@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
 
 from nom_firedrake.forms.analysis import FormAnalysis
-from nom_firedrake.forms.penalties import Term, components, of_constraints, of_stiffness
+from nom_firedrake.forms.penalties import Chooser, Term, components
 from nom_firedrake.forms.readings import read_coefficients
 from nom_firedrake.forms.samplers import FORCES, HOURGLASS, Sample
 from nom_firedrake.forms.sources import Group, Read, Source
@@ -22,20 +23,24 @@ from nom_firedrake.spaces.space import Space
 _REPEATS = 5
 #: About so many of a rank's points are looked at.
 _POINTS = 5000
-_CURE = "Leave the hourglass terms out and use nom.stabilise(F, u), which chooses them"
 _uses: WeakKeyDictionary[Geometry, Counter[Hashable]] = WeakKeyDictionary()
 
 
-def check_tangent(analysis: FormAnalysis) -> None:
-    """Warn of the first slip in a bilinear form, as its coefficients now are. Collective."""
+def check_tangent(analysis: FormAnalysis) -> bool:
+    """Whether a bilinear form is sound, as its coefficients now are. If not, warn of its first slip. Collective."""
     with np.errstate(all="ignore"):
-        _say(analysis, next(_missing(analysis), None) or next(_misfits(analysis, True), None))
+        slip = next(_missing(analysis), None) or next(_misfits(analysis, True), None)
+    _say(analysis, slip)
+    return slip is None
 
 
 def check_residual(analysis: FormAnalysis, jacobian: FormAnalysis) -> None:
-    """Warn if a residual lacks a hourglass term that its Jacobian, written apart, has. Collective."""
-    if {component for component, *_ in _stiffnesses(analysis)} & _held(jacobian) - _held(analysis):
+    """Warn if only one of a residual and its Jacobian, written apart, has a hourglass term. Collective."""
+    stiff = {component for component, *_ in _stiffnesses(analysis)}
+    if stiff & _held(jacobian) - _held(analysis):
         _say(analysis, "The residual F has derivatives and no hourglass term. One in J alone has no effect")
+    elif stiff & _held(analysis) - _held(jacobian):
+        _say(analysis, "The Jacobian J lacks the hourglass term of the residual F, so Newton's method may fail")
 
 
 def watch_loads(form: ufl.Form, analysis: FormAnalysis, unknown: Field | None = None) -> None:
@@ -67,7 +72,9 @@ def _say(analysis: FormAnalysis, slip: str | None) -> None:
     if slip is not None:
         with together(analysis.cloud.comm):  # a filter may make it an error
             if analysis.cloud.comm.rank == 0:
-                warn(f"{slip}. {_CURE}; or mend nom.hourglass(u, v, penalty) by hand.")
+                warn(
+                    f"{slip}. Let nom.stabilise(F, u) choose each field's term, or write nom.hourglass(u, v, penalty)."
+                )
 
 
 def _in_volume(group: Group) -> bool:
@@ -110,31 +117,33 @@ def _misfits(analysis: FormAnalysis, is_tangent: bool) -> Iterator[str]:
         part, whole = combine(V.comm, [np.sum(holds & among), np.sum(among)])
         return part / whole if whole else 0
 
-    own = of_stiffness(terms, V, W, radius)
-    through = of_constraints(terms, terms, V, radius, _ratio) if is_tangent and V == W else {}
+    chooser = Chooser(V, radius, lambda test, positive, other: np.where(test > 0, positive, other))
+    own = chooser.of_stiffness(terms, W)
+    through = chooser.of_constraints(terms, terms) if is_tangent and V == W else {}
+    # Any penalty between those for the softest direction and for the mean may be meant.
+    mean = replace(chooser, softens=False).of_stiffness(terms, W)
     # A tangent that depends on the state may well be negative, or degenerate, in places.
     is_fixed = not analysis.terminals.functions
     for pair, penalty in given.items():
-        needs = [found[pair] for found in (own, through) if pair in found]
+        needs = [found[pair] for found in (mean, through) if pair in found]
         where = sum(map(np.abs, needs), np.zeros(len(penalty))) > 1e-9 * np.abs(penalty)
         wrong = np.all([penalty * need < 0 for need in needs], axis=0)
         if needs and share(wrong, where) > (0 if is_fixed and pair not in through else 0.5):
             yield f"The hourglass term{_name(V, pair[0])} has the wrong sign, and works against the form's stiffness"
         if pair in own and pair not in through and pair[0] == pair[1]:
-            sizes = np.abs(penalty / own[pair])
-            for far, word in ((sizes < 1e-4, "small"), ((sizes > 1e3) & is_fixed, "large")):
-                if share(far, np.abs(own[pair]) > 0) == 1:
-                    yield f"The hourglass penalty{_name(V, pair[0])} is far too {word} for the form's stiffness"
+            size, is_stiff, name = np.abs(penalty), np.abs(mean[pair]) > 0, _name(V, pair[0])
+            if share(size < 1e-4 * np.abs(own[pair]), is_stiff) == 1:
+                yield f"The hourglass penalty{name} is far too small for the form's stiffness"
+            if share(size > 1e3 * np.abs(mean[pair]), is_stiff) == 1 and is_fixed:
+                yield f"The hourglass penalty{name} is far too large for the form's stiffness"
+            if share(size == 0, is_stiff) > 0.02 and is_fixed:
+                yield f"The hourglass term{name} is missing in a part of the body, where the solution may oscillate"
     for field, rows in components(V):
         for i in sorted(set(rows) - _held(analysis)):
             if (i, i) in through:
                 mass, need = terms.get(Term(i, (), i, ()), 0), np.abs(through[i, i]) / radius(field) ** 2
                 if share(np.abs(mass) < 3e-3 * need, need > 0) > 0.5:
                     yield f"Field {field.index} acts as a pressure and has no hourglass term, so it may oscillate"
-
-
-def _ratio(a: Array, b: Array) -> Array:
-    return np.where(np.abs(b) > 0, a / b, 0)
 
 
 def _name(V: Space, component: int) -> str:

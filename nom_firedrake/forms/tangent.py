@@ -11,7 +11,8 @@ from ufl.algorithms.analysis import extract_arguments, extract_type
 from ufl.classes import Expr
 
 from nom_firedrake.forms.arithmetic import Arithmetic
-from nom_firedrake.forms.penalties import Term
+from nom_firedrake.forms.measures import bond_sum
+from nom_firedrake.forms.penalties import Term, components
 from nom_firedrake.forms.scalarise import OPERATORS, Polynomial, Scalariser, Symbol, expand
 from nom_firedrake.geometry.labels import Label
 from nom_firedrake.runtime.errors import UnsupportedError
@@ -25,10 +26,12 @@ Nodes = dict[Label, dict[Term, int]]
 
 
 class _Input(NamedTuple):
-    """A number that a coefficient reads; and if that is a derivative of a function, the function."""
+    """A number that a coefficient reads; and if that is a derivative of a function, which."""
 
     scalar: Expr
-    gradient_of: Field | None
+    gradient_of: Field | None = None
+    component: int = 0
+    axes: tuple[int, ...] = ()
 
 
 class Tangents:
@@ -44,7 +47,8 @@ class Tangents:
         self.differentiated = {f for f in operands if isinstance(f, Field)}
         self._axes: list[tuple[int, ...]] = []
         self._names: dict[Hashable, str] = {}
-        self._values: dict[frozenset[Field], dict[int, Any]] = {}
+        self._values: dict[Hashable, dict[int, Any]] = {}
+        self._slopes: dict[tuple[Field, range], Expr] = {}
 
     def by(self, function: Field | None) -> Nodes:
         """The tangent by a function, or by the trial function."""
@@ -61,17 +65,30 @@ class Tangents:
                     terms[term] = self.arithmetic.add(terms.get(term, self.arithmetic.zero), node)
         return nodes
 
-    def value(self, node: int, at_rest: Collection[Field] = ()) -> Expr | float:
-        """A node, with the gradients of some functions taken as zero. It is NaN if that leaves it without a value."""
-        values = self._values.setdefault(frozenset(at_rest), {})
+    def value(self, node: int, functions: Collection[Field] = (), at_rest: bool = True) -> Expr | float:
+        """A node, with the gradients of some functions taken as zero, or else as typical of their differences.
+
+        It is NaN if that leaves it without a value.
+        """
+        values = self._values.setdefault((frozenset(functions), at_rest), {})
         for step in self.arithmetic.schedule([node], values):
             read = self.arithmetic.inputs.get(step)
             if isinstance(read, _Input):
-                values[step] = 0.0 if read.gradient_of in frozenset(at_rest) else read.scalar
+                values[step] = read.scalar
+                if read.gradient_of is not None and read.gradient_of in frozenset(functions):
+                    if at_rest:
+                        values[step] = 0.0
+                    elif len(read.axes) == 1:
+                        values[step] = self._typical(read.gradient_of, read.component, *read.axes)
             else:
                 template, operands = self.arithmetic.operation(step)
                 values[step] = _apply(template, [values[operand] for operand in operands])
         return values[node]
+
+    def reads_gradients(self, node: int, functions: Collection[Field]) -> bool:
+        """Whether a node depends on the gradient of one of some functions."""
+        reads = map(self.arithmetic.inputs.get, self.arithmetic.schedule([node]))
+        return any(isinstance(read, _Input) and read.gradient_of in frozenset(functions) for read in reads)
 
     def parity(self, nodes: Collection[int], functions: Collection[Field]) -> set[float]:
         """The factors by which nodes change when the functions' gradients change sign.
@@ -105,15 +122,16 @@ class Tangents:
         """A component of a terminal's derivative, for the `Scalariser`."""
         if side and isinstance(terminal, ufl.Argument):
             return {}  # within a bond sum, which has a stiffness of its own
+        flat = int(np.ravel_multi_index(component, terminal.ufl_shape)) if component else 0
         if isinstance(terminal, ufl.Argument):
             if axes not in self._axes:
                 self._axes.append(axes)
-            flat = int(np.ravel_multi_index(component, terminal.ufl_shape)) if component else 0
             return {(Symbol(terminal.number(), 0, 0, flat, self._axes.index(axes), False, 0),): self.arithmetic.one}
         scalar = terminal
         for _ in axes:
             scalar = ufl.classes.Grad(scalar)
-        return {(): self._input(scalar, component + axes, terminal if axes and isinstance(terminal, Field) else None)}
+        which = (terminal, flat, axes) if axes and isinstance(terminal, Field) else ()
+        return {(): self._input(scalar, component + axes, *which)}
 
     def summing(self, operand: Expr) -> AbstractContextManager[object]:
         """For the `Scalariser`."""
@@ -125,11 +143,28 @@ class Tangents:
             return {}
         if operand.ufl_shape or operand.ufl_free_indices:
             return {(): self.arithmetic.apply("sum")}
-        return {(): self._input(ufl.facet_avg(operand), (), None)}
+        return {(): self._input(ufl.facet_avg(operand), ())}
 
-    def _input(self, tensor: Expr, component: tuple[int, ...], gradient_of: Field | None) -> int:
+    def _input(self, tensor: Expr, component: tuple[int, ...], *which: Any) -> int:
         name = self._names.setdefault((tensor, component), f"input {len(self._names)}")
-        return self.arithmetic.input(name, _Input(tensor[component] if component else tensor, gradient_of))
+        return self.arithmetic.input(name, _Input(tensor[component] if component else tensor, *which))
+
+    def _typical(self, u: Field, component: int, axis: int) -> Expr | float:
+        """An entry of a shear whose size is that of a field's differences over its bonds.
+
+        The gradient itself may vanish amid an oscillation, where the penalty of a power law would be zero or infinite.
+        """
+        found = [(field, rows) for field, rows in components(u.function_space()) if component in rows]
+        if not found:
+            return 0.0
+        (field, rows), dim = found[0], u.function_space().geometry.dim
+        is_shear = field.value_shape == (dim,) and dim > 1
+        if (u, rows) not in self._slopes:
+            x, values = ufl.SpatialCoordinate(field.mesh()), [u[index] for index in np.ndindex(u.ufl_shape)]
+            squares = sum(ufl.jump(values[k]) ** 2 for k in rows) / ufl.dot(ufl.jump(x), ufl.jump(x))
+            mean = bond_sum(squares, field) / bond_sum(1.0, field, include_broken=True)
+            self._slopes[u, rows] = ufl.sqrt(mean / (len(rows) - is_shear) + 1e-80)
+        return 0.0 if is_shear and component - rows.start == axis else self._slopes[u, rows]
 
 
 def is_number(value: Expr | float, number: float) -> bool:

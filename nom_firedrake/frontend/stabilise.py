@@ -12,7 +12,7 @@ from ufl.classes import Expr
 from nom_firedrake.forms import measures
 from nom_firedrake.forms.analysis import FormAnalysis, cloud_of
 from nom_firedrake.forms.pairs import PairQuadrature
-from nom_firedrake.forms.penalties import Penalties, Term, components, of_constraints, of_stiffness
+from nom_firedrake.forms.penalties import Chooser, Penalties, Term, components
 from nom_firedrake.forms.scalarise import expand
 from nom_firedrake.forms.tangent import Nodes, Tangents, is_number
 from nom_firedrake.frontend.diagnostics import SupportRadius
@@ -65,16 +65,13 @@ def _additions(F: ufl.Form, u: Field | None) -> tuple[list[ufl.Form], list[ufl.F
         return [], []
     tangents = Tangents(i for i in residual.integrals_by_type("cell") if measures.KEY not in i.metadata())
     others = [f for f in F.coefficients() if f in tangents.differentiated and f is not unknown and arguments]
-    own, tangent_by = _coefficients(tangents, unknown, others)
+    own, tangent_by, follows = _coefficients(tangents, unknown, others)
     given, held, on_bonds = _given(ufl.replace(F, {trial: Field(W)}) if unknown is None else residual)
-    radius = cache(SupportRadius)
+    chooser = Chooser(V, cache(SupportRadius), _where, softens=not follows)
 
     def penalties(regions: _Regions, space: Space, where: Label) -> Penalties:
         terms = _within(regions, where)
-        found = of_stiffness(terms, V, space, radius)
-        if space == V == W:
-            found = _combined(found, of_constraints(terms, _within(own, where), V, radius, _ratio), 1)
-        return found
+        return chooser.of_all(terms, _within(own, where)) if space == V == W else chooser.of_stiffness(terms, space)
 
     forms: list[list[ufl.Form]] = []
     for function, regions in [(trial, own), *tangent_by.items()]:
@@ -102,8 +99,10 @@ def _checked(F: ufl.Form, u: object) -> Field:
 
 def _coefficients(
     tangents: Tangents, unknown: Field | None, others: list[Field]
-) -> tuple[_Regions, dict[Field, _Regions]]:
-    """The tangent by the unknown, and by each other function whose derivatives count even where all are small."""
+) -> tuple[_Regions, dict[Field, _Regions], bool]:
+    """The tangent by the unknown; that by each other function whose derivatives count even where all are small; and
+    whether they follow the gradients.
+    """
 
     def survive(nodes: list[int], at_rest: list[Field]) -> bool:
         values = [tangents.value(node, at_rest) for node in nodes]
@@ -119,16 +118,18 @@ def _coefficients(
     # The tangent of a finite strain or of a yield law would make the Jacobian unsymmetric, or the residual jump.
     stiff = nodes_of(own, 2)
     follows = tangents.parity(stiff, moving) <= {1} or not survive(stiff, moving)
+    follows &= any(tangents.reads_gradients(node, moving) for node in stiff)
 
     def value(term: Term, node: int) -> Expr | float:
         at_rest = tangents.value(node, moving)
-        return tangents.value(node) if is_number(at_rest, math.nan) or (follows and len(term.axes) > 1) else at_rest
+        moves = is_number(at_rest, math.nan) or (follows and len(term.axes) > 1)
+        return tangents.value(node, moving, at_rest=False) if moves else at_rest
 
     def values(tangent: Nodes) -> _Regions:
         found = {where: {term: value(term, node) for term, node in terms.items()} for where, terms in tangent.items()}
         return {where: {t: x for t, x in terms.items() if not is_number(x, 0)} for where, terms in found.items()}
 
-    return values(own), {f: values(tangent) for f, tangent in by.items()}
+    return values(own), {f: values(tangent) for f, tangent in by.items()}, follows
 
 
 def _given(residual: ufl.Form) -> tuple[dict[int, set[Label]], set[int], set[int]]:
@@ -169,8 +170,10 @@ def _combined(a: dict[Any, Any], b: dict[Any, Any], sign: int) -> dict[Any, Any]
     return a | {key: a.get(key, 0) + sign * value for key, value in b.items()}
 
 
-def _ratio(a: Expr | float, b: Expr | float) -> Expr | float:
-    return a / b if isinstance(b, float) else ufl.conditional(ufl.gt(abs(b), 0), a / b, 0)
+def _where(test: Expr | float, positive: Expr | float, other: Expr | float) -> Expr | float:
+    return (
+        ufl.conditional(ufl.gt(test, 0), positive, other) if isinstance(test, Expr) else positive if test > 0 else other
+    )
 
 
 def _operators(V: Space, component: int) -> object:

@@ -79,6 +79,7 @@ class Jacobian:
         self.forget()
         if self._to_check is not None:  # only now do its coefficients surely have their values
             assembler(self._to_check, warn=True)
+            self._to_check = None
         if self.matrix_free:
             self.matrix.assemble()
         else:

@@ -64,6 +64,7 @@ def test_the_wrong_sign_in_one_small_region(cloud):
     u, v = TrialFunction(V), TestFunction(V)
     a = (inner(sym(grad(u)), grad(v)) + 1e4 * div(u) * div(v)) * dx
     expect(lambda: nom.assemble(a + nom.hourglass(u, v, conditional(x[0] < 0.1, -1, 1))), "wrong sign")
+    expect(lambda: nom.assemble(a + nom.hourglass(u, v, conditional(x[0] < 0.1, 0, 1))), "in a part of the body")
     expect(lambda: nom.assemble(a + nom.hourglass(u, v, 1)), None)
 
 
@@ -132,14 +133,16 @@ def test_a_term_in_the_jacobian_alone(cloud):
     J = derivative(nom.stabilise(F, u), u)
     expect(lambda: nom.solve(F == 0, u, bc, J=J), "in J alone")
     expect(lambda: nom.solve(nom.stabilise(F, u) == 0, u, bc, J=J), None)
+    assert "Jacobian J lacks" in told(lambda: nom.solve(nom.stabilise(F, u) == 0, u, bc, J=derivative(F, u)))[0]
 
 
 def test_each_solve_is_warned_of_at_its_own_line(cloud):
     V = nom.FunctionSpace(cloud)
     u, v = TrialFunction(V), TestFunction(V)
+    a = (inner(grad(u), grad(v)) + u * v) * dx
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default")
-        nom.solve((inner(grad(u), grad(v)) + u * v) * dx == v * dx, nom.Function(V))
-        nom.solve((inner(grad(u), grad(v)) + u * v) * dx == v * dx, nom.Function(V))
+        nom.solve(a == v * dx, nom.Function(V))
+        nom.solve(a == v * dx, nom.Function(V))
     first, second = (warning.lineno for warning in caught if warning.filename == __file__)
     assert second == first + 1

@@ -59,13 +59,13 @@ def test_the_error_is_within_twice_the_best_on_each_row_of_the_penalty_table(nam
 
 
 @pytest.mark.parametrize("unit", [-1e-14, 2e11])
-def test_diffusion_gets_its_mean_diffusivity_at_each_point(cloud, unit):
-    V, (x, y) = nom.FunctionSpace(cloud), SpatialCoordinate(cloud)
+def test_diffusion_gets_its_diffusivity_at_each_point(cloud, unit):
+    V, y = nom.FunctionSpace(cloud), SpatialCoordinate(cloud)[1]
     u, v, k = TrialFunction(V), TestFunction(V), nom.Function(V)
-    a = Constant(unit) * (inner(as_matrix([[k, x], [x, 3 + y]]) * grad(u), grad(v)) + u.dx(0) * v + u * v) * dx
+    a = Constant(unit) * (inner(as_matrix([[k, y], [-y, k]]) * grad(u), grad(v)) + u * v) * dx
     stable = nom.stabilise(a)
     k.interpolate(exp(3 * y))  # afterwards
-    assert_same(stable, a + nom.hourglass(u, v, unit * (k + 3 + y)))
+    assert_same(stable, a + nom.hourglass(u, v, 2 * unit * k))
     assert nom.stabilise(stable) == stable
 
 
@@ -182,11 +182,64 @@ def test_newtons_method_keeps_its_quadratic_rate(cloud, law):
     assert errors[-1] < 1e-11 and last < before**1.7
 
 
-def test_a_power_law_gets_the_penalty_of_its_present_state(cloud):
-    V = nom.FunctionSpace(cloud)
-    u, v = rough(V), TestFunction(V)
-    F = grad(u) ** 2 * inner(grad(u), grad(v)) * dx  # the tangent's trace is 4 |grad u|^2
-    assert_same(nom.stabilise(F, u), F + nom.hourglass(u, v, 4 * grad(u) ** 2))
+@pytest.mark.parametrize("law", ["thinning", "thickening"])
+@pytest.mark.parametrize("vector", [False, True])
+def test_a_power_law_flows_down_a_channel(law, vector):
+    cloud, n = nom.PointCloud.from_mesh(PeriodicUnitSquareMesh(6, 32, direction="x")), 3 if law == "thinning" else 0.5
+    V, y = (nom.VectorFunctionSpace if vector else nom.FunctionSpace)(cloud), SpatialCoordinate(cloud)[1]
+    u, v, along = nom.Function(V), TestFunction(V), as_vector([1, 0]) if vector else 1
+    rate = sqrt(2) * sym(grad(u.interpolate(y * (1 - y) * along))) if vector else grad(u.interpolate(y * (1 - y)))
+    flux = (1e-12 + rate**2) ** Constant((1 / n - 1) / 2) * rate * (sqrt(2) if vector else 1)
+    F = nom.stabilise(inner(flux, grad(v)) * dx - 10 * inner(along, v) * dx, u)
+    options = {"snes_linesearch_type": "bt", "snes_max_it": 25}
+    nom.solve(F == 0, u, nom.DirichletBC(V, 0, "on_boundary"), solver_parameters=options)
+    assert u.values.max() == pytest.approx(10**n * 0.5 ** (n + 1) / (n + 1), rel=0.02)
+
+
+@pytest.mark.parametrize("thickness", [0.1, 1e-4])
+def test_a_thin_beam_with_shear_does_not_lock(thickness):
+    V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(40)))
+    z = nom.Function(V * V)
+    w, turn = split(z)
+    energy = nom.stabilise((turn.dx(0) ** 2 + Constant(thickness**-2) * (w.dx(0) - turn) ** 2 - 2 * w) * dx, z)
+    nom.solve(derivative(energy, z) == 0, z, nom.DirichletBC(V * V, 0, 1))
+    assert z.sub(0).at(1.0) == pytest.approx(1 / 8 + thickness**2 / 2, rel=0.02)
+
+
+def test_a_thin_plate_with_shear_does_not_lock():
+    cloud = nom.PointCloud.from_mesh(UnitSquareMesh(20, 20))
+    Z = nom.FunctionSpace(cloud) * nom.VectorFunctionSpace(cloud)
+    (w, turn), (v, other), z = TrialFunctions(Z), TestFunctions(Z), nom.Function(Z)
+    a = (inner(stress(turn, 0.35, 0.3), grad(other)) + 1e7 * inner(grad(w) - turn, grad(v) - other)) * dx
+    nom.solve(nom.stabilise(a) == v * dx, z, nom.DirichletBC(Z, 0, "on_boundary"))
+    assert z.sub(0).at(0.5, 0.5) == pytest.approx(0.00126532, rel=0.03)  # Taylor and Govindjee's, for a clamped plate
+
+
+@pytest.mark.parametrize("angle", [0, 0.4])
+def test_a_stiff_direction_does_not_set_the_penalty(cloud, angle):
+    fibre, V = Constant((cos(angle), sin(angle))), nom.VectorFunctionSpace(cloud)
+    u, v = TrialFunction(V), TestFunction(V)
+    along = dot(grad(u) * fibre, fibre) * dot(grad(v) * fibre, fibre)
+    solid = inner(stress(u, 1, 1), grad(v)) + 1e4 * along
+    layered = inner(grad(u), grad(v)) + 1e4 * inner(grad(u) * fibre, grad(v) * fibre)
+    unit = nom.assemble(nom.hourglass(u, v, 2)).norm()
+    for a, most in ((solid * dx, 2), (layered * dx, 6.1)):
+        assert 1 < nom.assemble(nom.stabilise(a) - a).norm() / unit < most
+
+
+def vortex_error(n):
+    cloud = nom.PointCloud.from_mesh(UnitSquareMesh(n, n))
+    Z, (x, y) = nom.VectorFunctionSpace(cloud) * nom.FunctionSpace(cloud), SpatialCoordinate(cloud)
+    w, (v, q), vortex = nom.Function(Z), TestFunctions(Z), perp(grad(sin(pi * x) * sin(pi * y))) / pi
+    u, p = split(w)
+    F = (1e-3 * inner(grad(u - vortex), grad(v)) + inner(grad(u) * u, v) - p * div(v) - q * (div(u) + 1e-8 * p)) * dx
+    w.sub(0).interpolate(vortex)
+    nom.solve(nom.stabilise(F, w) == 0, w, nom.DirichletBC(Z.sub(0), vortex, "on_boundary"))
+    return nom.errornorm(vortex, u)
+
+
+def test_flow_at_a_high_reynolds_number_converges():
+    assert vortex_error(48) < vortex_error(24) / 3
 
 
 def test_an_axisymmetric_flow_is_exact_on_the_axis():
