@@ -16,7 +16,7 @@ from nom_firedrake.frontend.assemble import assemble, errornorm, norm
 from nom_firedrake.frontend.bond_function import BondFunction
 from nom_firedrake.frontend.cloud import PointCloud
 from nom_firedrake.frontend.cofunction import Cofunction
-from nom_firedrake.frontend.diagnostics import SupportRadius, bond_count, damage, hourglass_energy
+from nom_firedrake.frontend.diagnostics import SupportRadius, bond_count, damage, error_indicator, hourglass_energy
 from nom_firedrake.frontend.function import Dt, Function, project
 from nom_firedrake.frontend.intensity import stress_intensity
 from nom_firedrake.frontend.stabilise import stabilise
@@ -61,6 +61,7 @@ __all__ = [
     "dB",
     "dC",
     "damage",
+    "error_indicator",
     "errornorm",
     "hourglass",
     "hourglass_energy",

@@ -47,7 +47,7 @@ install_project() {
 }
 
 prepare() {
-    local extra=${1:+[$1]} stack sources
+    local extra="[shapes,step${1:+,$1}]" stack sources
     mkdir -p "$STATE"
     exec 9>"$STATE/lock"
     flock -n 9 || { say "Waiting for another set-up of this checkout"; flock 9; }

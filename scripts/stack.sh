@@ -6,6 +6,7 @@ DEBIAN_PACKAGES=(
     build-essential gfortran cmake python3 python3-dev python3-venv ca-certificates pkg-config bison flex
     patchelf zlib1g-dev libopenmpi-dev openmpi-bin libopenblas-dev libhdf5-openmpi-dev libmumps-dev
     libptscotch-dev libscalapack-openmpi-dev libsuitesparse-dev libhwloc-dev
+    libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1  # for Gmsh, which reads STEP files
 )
 
 install_debian_packages() {

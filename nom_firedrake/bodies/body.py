@@ -44,6 +44,7 @@ class Body:
         data: name to ``(n, ...)`` values at the points.
         period: ``(d,)`` the period along each axis, 0 where there is none; or None.
         notes: warnings about the file that the body came from.
+        outline: this rank's rows of the arrays that describe the true shape, if that is known; see `shapes.outline`.
     """
 
     points: Array
@@ -57,6 +58,7 @@ class Body:
     data: dict[str, Array] = field(default_factory=dict)
     period: Array | None = None
     notes: list[str] = field(default_factory=list)
+    outline: dict[str, Array] = field(default_factory=dict)
 
     def emptied(self) -> "Body":
         """The share of a rank that gives nothing."""
@@ -76,6 +78,7 @@ class Body:
             none_of(self.data),
             self.period,
             self.notes,
+            none_of(self.outline),
         )
 
 

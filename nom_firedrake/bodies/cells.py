@@ -48,3 +48,25 @@ def simplices(cells: Array, dim: int, numbers: Array) -> tuple[Array, Array]:
 def _triangles(quadrilaterals: Array, numbers: Array) -> Array:
     first = numbers[quadrilaterals].argmin(axis=1)[:, None]
     return np.take_along_axis(quadrilaterals, (first + np.array([0, 1, 2, 0, 2, 3])) % 4, axis=1).reshape(-1, 3)
+
+
+def split_edges(elements: Array, ends: Array, numbers: Array) -> tuple[Array, Array]:
+    """Simplices with a new point in each listed edge, and the row that each comes from. Earlier edges go first."""
+    size, origins = numbers.max(initial=0) + 1, np.arange(len(elements))
+    keys = ends.min(axis=1) * size + ends.max(axis=1)
+    order, (a, b) = np.argsort(keys), np.triu_indices(elements.shape[1], 1)
+    done = []
+    while len(a) and len(keys):
+        pairs = np.minimum(elements[:, a], elements[:, b]) * size + np.maximum(elements[:, a], elements[:, b])
+        edge = order[np.searchsorted(keys, pairs, sorter=order) % len(keys)]
+        edge = np.where(keys[edge] == pairs, edge, len(keys)).min(axis=1)
+        whole = edge == len(keys)
+        done.append((elements[whole], origins[whole]))
+        elements, origins, edge = elements[~whole], np.tile(origins[~whole], 2), edge[~whole]
+        elements = np.concatenate(
+            [np.where(elements == end[:, None], numbers[edge, None], elements) for end in ends[edge].T]
+        )
+        if whole.all():
+            break
+    elements, origins = map(np.concatenate, zip(*done, (elements, origins), strict=True))
+    return elements, origins

@@ -176,6 +176,7 @@ def _body(file: Reader) -> Body:
         names={name: (kind, number) for name, (kind, number) in manifest["labels"].items()},
         data={name: file.at_points(f"data/{k}") for k, name in enumerate(manifest["data"])},
         period=np.array(manifest["period"], float),
+        outline={name: file.share(f"outline/{name}") for name in manifest.get("outline", [])},
     )
     if manifest["cells"]:
         directory = Directory(file.comm, file.rows, body.numbers)

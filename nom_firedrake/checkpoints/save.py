@@ -101,6 +101,7 @@ def _cloud(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Array]]:
         "point_sets": [int(number) for number in labels.point_sets],
         "labels": {name: [kind, int(number)] for name, (kind, number) in labels.names.items()},
         "data": list(geometry.data),
+        "outline": list(geometry.outline),
         "cracks": [vertices.tolist() for vertices in geometry.cracks],
     }
     broken = geometry.breaks.pairs()
@@ -119,4 +120,5 @@ def _cloud(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Array]]:
         arrays |= {f"boundaries/{k}": rows[facets[geometry.owns(facets)]] for k, facets in labels.boundaries.items()}
     arrays |= {f"point_sets/{k}": mask.astype(np.uint8) for k, mask in labels.point_sets.items()}
     arrays |= {f"data/{k}": values for k, values in enumerate(geometry.data.values())}
+    arrays |= {f"outline/{name}": rows for name, rows in geometry.outline.items()}
     return manifest, arrays

@@ -3,17 +3,17 @@
 Such a strip could have no strain across its thickness. It gets a second row, by splitting edges of its cells.
 """
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
 from nom_firedrake.bodies.body import Body
-from nom_firedrake.bodies.cells import simplices
+from nom_firedrake.bodies.cells import simplices, split_edges
 from nom_firedrake.cracks.cutting import cut_cells
 from nom_firedrake.cracks.new_points import NewPoints
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.runtime.warning import warn
 
 
 def cut_body(geometry: Geometry) -> Geometry:
@@ -29,10 +29,9 @@ def cut_body(geometry: Geometry) -> Geometry:
         geometry.cracks = cracks
         cut, wanted = cut_cells(geometry)
     if wanted.needed and geometry.comm.rank == 0:
-        warnings.warn(
+        warn(
             "The cracks leave a piece of the body with too few points to have a gradient, so results there are not "
-            "accurate. Use finer points where cracks meet each other or the boundary at a sharp angle.",
-            stacklevel=2,
+            "accurate. Use finer points where cracks meet each other or the boundary at a sharp angle."
         )
     geometry.take_cut(cut)
     return geometry
@@ -50,7 +49,7 @@ def _with_points(geometry: Geometry, new: NewPoints) -> Body:
     def refined(elements: Array, dim: int) -> tuple[Array, Array]:
         rows = np.flatnonzero(geometry.owns(elements))
         pieces, origins = simplices(elements[rows], dim, layout.numbers)
-        pieces, parents = _split_edges(to_user[pieces], ends, numbers)
+        pieces, parents = split_edges(to_user[pieces], ends, numbers)
         return pieces, rows[origins[parents]]
 
     def extended(values: Array) -> Array:
@@ -72,23 +71,3 @@ def _with_points(geometry: Geometry, new: NewPoints) -> Body:
         point_sets={label: extended(mask) for label, mask in body.point_sets.items()},
         data={name: extended(values) for name, values in body.data.items()},
     )
-
-
-def _split_edges(elements: Array, ends: Array, numbers: Array) -> tuple[Array, Array]:
-    """Simplices with a new point in each listed edge, and the row that each comes from. Earlier edges go first."""
-    size, origins = numbers.max(initial=0) + 1, np.arange(len(elements))
-    keys = ends.min(axis=1) * size + ends.max(axis=1)
-    order, (a, b) = np.argsort(keys), np.triu_indices(elements.shape[1], 1)
-    while len(a) and len(keys):
-        pairs = np.minimum(elements[:, a], elements[:, b]) * size + np.maximum(elements[:, a], elements[:, b])
-        edge = order[np.searchsorted(keys, pairs, sorter=order) % len(keys)]
-        edge = np.where(keys[edge] == pairs, edge, len(keys)).min(axis=1)
-        if not len(rows := np.flatnonzero(edge < len(keys))):
-            break
-        halves = [
-            np.where(elements[rows] == end[:, None], numbers[edge[rows], None], elements[rows])
-            for end in ends[edge[rows]].T
-        ]
-        elements[rows] = halves[0]
-        elements, origins = np.concatenate([elements, halves[1]]), np.append(origins, origins[rows])
-    return elements, origins

@@ -64,5 +64,7 @@ def _in_empty_strips(geometry: Geometry, patch: Patch, opened: Opened, sides: Si
     ends, edge, counts = np.unique(np.sort(ends, axis=1), axis=0, return_inverse=True, return_counts=True)
     steps = np.zeros((len(ends), geometry.dim))
     np.add.at(steps, edge.ravel(), geometry.wrap(opened.x[nodes] - patch.x[ends[edge.ravel(), 0]]))
-    keep = (counts == 2) & (ends[:, 0] != ends[:, 1])
+    # The two faces of one crack, where it runs along a thin cell, have no strip between them.
+    crossings = np.bincount(np.unique(np.column_stack([edge.ravel(), opened.places[nodes]]), axis=0)[:, 0])
+    keep = (counts == 2) & (crossings == 2) & (ends[:, 0] != ends[:, 1])
     return NewPoints(patch.numbers[ends[keep]], patch.x[ends[keep, 0]] + steps[keep] / 2, True)

@@ -1,16 +1,18 @@
 """The point cloud, as a UFL domain."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import Any, Self, TypeAlias
+from typing import Any, Self, SupportsFloat, TypeAlias, cast
 
 import firedrake
 import numpy as np
+import ufl
 from mpi4py import MPI
 from numpy.typing import ArrayLike
+from ufl.algorithms import extract_coefficients
 from ufl.classes import Condition, Expr
 
+from nom_firedrake.bodies.body import Body
 from nom_firedrake.bridge.meshes import body_of_mesh
 from nom_firedrake.forms.pointwise import holds
 from nom_firedrake.frontend.function import Function
@@ -19,8 +21,10 @@ from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.readers.read import read_body
 from nom_firedrake.reconstruction.complete import Inside, completed
 from nom_firedrake.runtime.files import PathLike
-from nom_firedrake.runtime.parallel import Array, Comm, together
+from nom_firedrake.runtime.parallel import Array, Comm, anywhere, together
 from nom_firedrake.runtime.progress import stage
+from nom_firedrake.runtime.warning import warn
+from nom_firedrake.shapes.images import body_of_image
 from nom_firedrake.spaces.cloud import Cloud
 from nom_firedrake.spaces.constructors import FunctionSpace
 
@@ -97,8 +101,93 @@ class PointCloud(Cloud):
         with stage("NOMReadFile", f"Reading {path}"):
             body = arrays.from_first_rank(comm, lambda: completed(read_body(path, **options), inside, length_scale))
         for note in body.notes:
-            warnings.warn(f"{path}: {note}", stacklevel=2)
+            warn(f"{path}: {note}")
         return cls.of(Geometry(comm, body))
+
+    @classmethod
+    def from_shape(
+        cls,
+        shape: Any,
+        spacing: SupportsFloat | Callable[[Array], ArrayLike],
+        cracks: Iterable[ArrayLike] = (),
+        *,
+        comm: Comm = MPI.COMM_WORLD,
+    ) -> Self:
+        """Fill a shape with points that lie on its surface and keep its corners. The first rank does the work.
+
+        Args:
+            shape: a Shapely polygon or multipolygon, or the path of an STL, OBJ, PLY or STEP file. A polygon's rings
+                and a STEP file's faces become the boundary labels 1, 2, ...
+            spacing: the distance between neighbours: a number, or a function from ``(n, d)`` coordinates to n numbers.
+            cracks: the vertices of each crack, as for `add_crack`. They get the ids 1, 2, ... In 2D, points lie on
+                both faces of each and are graded towards its tips.
+            comm: the ranks that share the cloud.
+
+        >>> import shapely
+        >>> frame = shapely.box(0, 0, 3, 3) - shapely.box(1, 1, 2, 2)
+        >>> cloud = nom.PointCloud.from_shape(frame, 0.2)
+        >>> round(nom.assemble(1 * ds(2, domain=cloud)), 9)
+        4.0
+        """
+        from nom_firedrake.shapes.fill import body_of_shape  # SciPy's triangulation is slow to import
+
+        with together(comm):
+            body, drawn = body_of_shape(shape, spacing, list(cracks)) if comm.rank == 0 else (None, [])
+        cloud = cls.of(Geometry(comm, arrays.from_first_rank(comm, lambda: cast(Body, body))))
+        for crack in comm.bcast(drawn):
+            cloud.add_crack(crack)
+        return cloud
+
+    @classmethod
+    def from_image(cls, array: ArrayLike, spacing: ArrayLike, *, comm: Comm = MPI.COMM_WORLD) -> Self:
+        """A point at each corner of the voxels of a segmented image. The first rank's array counts.
+
+        Args:
+            array: 2D or 3D integers, with the first axis along x and a corner at the origin. 0 is empty, and each
+                other value is a region with that id. The image's sides have the boundary ids of Firedrake's boxes.
+            spacing: the side of a voxel, or one for each axis.
+            comm: the ranks that share the cloud.
+
+        >>> cloud = nom.PointCloud.from_image([[1, 1, 0], [2, 2, 2]], 0.5)
+        >>> round(nom.assemble(1 * dx(2, domain=cloud)), 9)
+        0.75
+        """
+        with stage("NOMFillShape", "Placing points in the image"):
+            body = arrays.from_first_rank(comm, lambda: body_of_image(array, spacing))
+        return cls.of(Geometry(comm, body))
+
+    def refine(self, marked: ArrayLike) -> Self:
+        """A new cloud with half the spacing round the marked points, and the same labels and cracks. Collective.
+
+        The old points keep their `numbers`. New boundary points lie on the true shape if the cloud came from
+        `from_shape`. Move a function over with `interpolate`.
+
+        Args:
+            marked: a boolean for each of `points`.
+
+        >>> cloud = nom.PointCloud.from_mesh(UnitIntervalMesh(4))
+        >>> cloud.refine(cloud.points[:, 0] < 0.1).points[:, 0].tolist()
+        [0.0, 0.125, 0.25, 0.5, 0.75, 1.0]
+        """
+        from nom_firedrake.refinement.refine import refined_geometry  # SciPy's search trees are slow to import
+
+        geometry = self.geometry
+        cloud = self.of(refined_geometry(geometry, marked))
+        # A region that a condition marked takes the new points that meet it, if it still tells the old ones right.
+        for number, condition in self._conditions.items():
+            if isinstance(condition, Expr):
+                condition = ufl.replace(condition, {self.coordinates: cloud.coordinates})
+            if not anywhere(
+                self.comm, (self._meets(self._conditions[number]) != geometry.labels.point_sets[number]).any()
+            ):
+                cloud.geometry.labels.point_sets[number], cloud._conditions[number] = cloud._meets(condition), condition
+        cloud._take_cracks(geometry.cracks)
+        return cloud
+
+    @cached_property
+    def _conditions(self) -> dict[int, Selection]:
+        """The conditions on coordinates alone that marked regions, by id."""
+        return {}
 
     @cached_property
     def point_data(self) -> dict[str, Function]:
@@ -114,7 +203,10 @@ class PointCloud(Cloud):
 
         The condition is a UFL one, such as ``x < 0.5``, or a function from ``(n, d)`` coordinates to n booleans.
         """
-        return marking.mark_region(self.geometry, name, self._meets(condition))
+        number = marking.mark_region(self.geometry, name, self._meets(condition))
+        if not isinstance(condition, Expr) or not extract_coefficients(condition):
+            self._conditions[number] = condition
+        return number
 
     def mark_boundary(self, name: str, condition: Selection) -> int:
         """Label the boundary points that meet a condition, and the facets all of whose points do."""

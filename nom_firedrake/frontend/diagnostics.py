@@ -33,6 +33,30 @@ def hourglass_energy(u: Function, penalty: Expr | float = 1.0) -> Function:
     return _field(V.subspaces[0], "hourglass energy", parts / V.geometry.volumes)
 
 
+def error_indicator(u: Function) -> Function:
+    """Each point's share of the error in u's gradient: the root of the sum of their squares estimates its L2 norm.
+
+    It measures how far u, on each support, is from the polynomial that its derivatives describe. A jump across a crack
+    and a kink between regions are no error.
+
+    Args:
+        u: a scalar, vector, tensor or mixed function. Fields add up as they are, so if their units differ, give
+            one of them, ``w.sub(i)``.
+
+    >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(8, 8))
+    >>> x, y = SpatialCoordinate(cloud)
+    >>> eta = nom.error_indicator(nom.Function(nom.FunctionSpace(cloud)).interpolate(exp(-9 * (x + y))))
+    >>> finer = cloud.refine(eta.values > 0.5 * eta.values.max())
+    >>> bool(finer.points[finer.numbers >= 81].max() < 0.5)
+    True
+    """
+    if not isinstance(u, Function):
+        raise ValueError(f"error_indicator takes a nom.Function, not a {type(u).__name__}. Interpolate it into one.")
+    V = u.function_space()
+    squares = sum(hourglass_energy(field).values for field in u.subfunctions) * V.geometry.volumes
+    return _field(V.subspaces[0], "error indicator", np.sqrt(squares.clip(0)))
+
+
 def bond_count(V: Space) -> Function:
     """The number of unbroken bonds in each point's support. Cracks show as lines of low counts."""
     support = require_space(V, "bond_count").operators.support

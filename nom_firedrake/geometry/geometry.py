@@ -32,6 +32,8 @@ class Geometry:
         numbers: the user's number of each owned point.
         cells: ``(m, width)`` local points, oriented alike; None if the body has only points and volumes.
         data: the values that came with the owned points, by name.
+        outline: this rank's rows of the arrays that describe the true shape, if that is known.
+        rescaled: with cells, the owned points' volumes over those that the cells give.
         cracks: the vertices of each crack, the same on every rank.
         cut: the cells that they touch, once those have been cut.
         uncut_volumes: the owned points' volumes before that.
@@ -43,6 +45,7 @@ class Geometry:
         check_body(comm, body)
         self.comm, self.dim = comm, body.points.shape[1]
         self.period = np.zeros(self.dim) if body.period is None else np.array(body.period, float)
+        self.outline = body.outline
         self.cracks: list[Array] = []
         self.cut: Cut | None = None
         self.breaks = Breaks(comm)
@@ -101,7 +104,7 @@ class Geometry:
         pieces, changed = pieces[layout.start :][: layout.owned], np.zeros(layout.size, bool)
         changed[self.cells[cut.replaced]] = changed[np.flatnonzero(pieces)] = True
         whole = whole[np.logical_or.reduce(list(changed[whole.T]))]
-        volumes = (self._shares(whole, _cells.corner_volumes(self.x, self.period, whole)) + pieces) * self._rescaled
+        volumes = (self._shares(whole, _cells.corner_volumes(self.x, self.period, whole)) + pieces) * self.rescaled
         self.local_volumes = layout.gather(np.where(changed[: layout.owned], volumes, self.uncut_volumes))
         self.cut = cut
 
@@ -109,7 +112,7 @@ class Geometry:
         """This rank's share of the body, with the volumes that it has before it is cut. Collective."""
         numbers, labels = self.layout.gather(self.numbers), self.labels
         body = Body(self.points, self.numbers, self.uncut_volumes, period=self.period, data=dict(self.data))
-        body.point_sets, body.names = dict(labels.point_sets), dict(labels.names)
+        body.point_sets, body.names, body.outline = dict(labels.point_sets), dict(labels.names), self.outline
         if self.cells is not None:
             mine = self.owns(self.cells)
             body.cells, body.regions = numbers[self.cells[mine]], {k: mask[mine] for k, mask in labels.regions.items()}
@@ -142,7 +145,7 @@ class Geometry:
             return self.volumes * self.labels.point_sets[number]
         assert self.cells is not None
         inside = self.cells[self.labels.regions[number]]
-        return self._shares(inside, _cells.corner_volumes(self.x, self.period, inside)) * self._rescaled
+        return self._shares(inside, _cells.corner_volumes(self.x, self.period, inside)) * self.rescaled
 
     def boundary_facets(self, label: Label) -> Array:
         """A mask of the boundary's facets: those of a boundary label, or with all nodes in a set of points."""
@@ -226,7 +229,7 @@ class Geometry:
         corner_volumes *= sign[:, None]
         shares = self._shares(cells, corner_volumes)
         self.refuse(~(shares > 0), "{point} has no volume: its cells are missing, flat or inverted. Mend the mesh.")
-        self._rescaled = 1.0 if body.volumes is None else self.volumes / shares
+        self.rescaled = 1.0 if body.volumes is None else self.volumes / shares
         self.local_volumes = self.layout.gather(shares if body.volumes is None else self.volumes)
 
         cell, side = np.divmod(np.flatnonzero(across == -1), across.shape[1])

@@ -116,10 +116,15 @@ class Triangulation:
         return reached[:m]
 
 
+def sheared(points: Array) -> Array:
+    """The points under the slight shear that breaks ties."""
+    return points + _STRAIN * points @ _SHEAR[: points.shape[1], : points.shape[1]]
+
+
 def triangulate(points: Array) -> Triangulation:
     """Triangulate ``(n, d)`` points, d = 2 or 3, that lie within about 1 of the origin."""
     n, d = points.shape
-    x = points + _STRAIN * points @ _SHEAR[:d, :d]
+    x = sheared(points)
     tree = KDTree(x, balanced_tree=False)
     nearest = tree.query(x, 2)[0][:, 1]
 

@@ -54,9 +54,12 @@ class Cloud(ufl.Mesh, NotFiredrakes):
         geometry = self._geometry
         crack = checked_crack(vertices, geometry.dim)
         check_new_crack(geometry, crack)
-        geometry.cracks.append(crack)
-        self._uncut = geometry.cells is not None
+        self._take_cracks([crack])
         return len(geometry.cracks)
+
+    def _take_cracks(self, cracks: list[Array]) -> None:
+        self._geometry.cracks.extend(cracks)
+        self._uncut = bool(cracks) and self._geometry.cells is not None
 
     @property
     def points(self) -> Array:

@@ -1,0 +1,43 @@
+"""Points that refine themselves
+
+Laplace's equation on an L-shaped region, whose solution has an infinite gradient at the inner corner:
+
+    div(grad(u)) = 0,    u = r^(2/3) cos(2/3 angle) on the boundary
+
+With N evenly spaced points the gradient's error falls only as N^(-1/3). The best that order 1 can promise is N^(-1/2).
+"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import shapely
+from firedrake import *
+
+import nom_firedrake as nom
+
+cloud = nom.PointCloud.from_shape(shapely.box(-1, -1, 1, 1) - shapely.box(0, -1, 1, 0), 0.2)
+counts, errors = [], []
+for _ in range(11):
+    x, y = SpatialCoordinate(cloud)
+    exact = (x**2 + y**2) ** (1 / 3) * cos(2 / 3 * atan2(x + y, y - x))
+    V = nom.FunctionSpace(cloud)
+    u, v = nom.Function(V, name="u"), TestFunction(V)
+    nom.solve(nom.stabilise(inner(grad(u), grad(v)) * dx, u) == 0, u, bcs=nom.DirichletBC(V, exact, "on_boundary"))
+
+    miss = grad(u - exact)
+    errors.append(sqrt(nom.assemble(conditional(x**2 + y**2 > 0, inner(miss, miss), 0) * dx)))  # all but the corner
+    counts.append(V.dim())
+    eta = nom.error_indicator(u).values
+    cloud = cloud.refine(eta > 0.5 * COMM_WORLD.allreduce(eta.max(), op=max))
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.4), layout="constrained")
+nom.plot(u, axes=left)
+nom.plot(V.mesh(), axes=left)
+right.loglog(counts, errors, "o-", label="refined where the indicator is large")
+right.loglog(counts, errors[0] * (np.array(counts) / counts[0]) ** (-1 / 3), "k--", label="the slope of even spacing")
+right.set(xlabel="points", ylabel="error in the gradient")
+right.legend()
+if COMM_WORLD.rank == 0:
+    figure.savefig("adaptive_corner.png", dpi=150)
+
+rate = np.polyfit(np.log(counts), np.log(errors), 1)[0]
+PETSc.Sys.Print(f"The gradient's error falls as N^{rate:.2f}, against N^-0.33 for evenly spaced points.")

@@ -1,0 +1,1 @@
+"""More points where they are wanted, by bisecting the edges of the cells."""

@@ -1,0 +1,176 @@
+"""The steps from a body and its marked points to a finer body."""
+
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from nom_firedrake.bodies.body import Body
+from nom_firedrake.geometry.arrays import from_first_rank
+from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.geometry.piece import on_first_rank
+from nom_firedrake.geometry.zones import Zones
+from nom_firedrake.refinement.bisection import bisected, cell_volumes
+from nom_firedrake.refinement.flips import flipped
+from nom_firedrake.refinement.whole import whole_body
+from nom_firedrake.runtime.errors import UnsupportedError
+from nom_firedrake.runtime.limits import check_fits
+from nom_firedrake.runtime.parallel import Array, anywhere, together
+from nom_firedrake.runtime.progress import stage
+from nom_firedrake.shapes.conforming import boundary_of
+from nom_firedrake.shapes.faces import crack_edges, join_faces, part_faces
+from nom_firedrake.shapes.outline import onto_outline
+from nom_firedrake.shapes.vectors import area_vectors, dot, edge_keys, norm, sides, sums, twins, unit
+
+
+def refined_geometry(geometry: Geometry, marked: ArrayLike) -> Geometry:
+    """The finer body, without its cracks. The first rank makes it. Collective."""
+    comm = geometry.comm
+    if geometry.cells is None:
+        raise UnsupportedError(
+            "refine needs a boundary, and a cloud of particles, with points and volumes alone, has none. "
+            "Leave out the volumes so that it is reconstructed, or make the cloud from a shape or a mesh."
+        )
+    if anywhere(comm, len(geometry.breaks.pairs())):
+        raise UnsupportedError(
+            "refine cannot carry broken bonds over to new points. Refine before any bond breaks, "
+            "or draw the break with add_crack on a new cloud."
+        )
+    with together(comm):
+        marked = np.asarray(marked)
+        if marked.dtype != bool or marked.shape != (len(geometry.points),):
+            raise ValueError(
+                f"refine takes a boolean for each of the {len(geometry.points)} rows of cloud.points, as in "
+                f"eta.values > 0.1, not {marked.dtype} of shape {marked.shape}."
+            )
+    marked = on_first_rank(comm, marked)
+    count = len(marked) + (2**geometry.dim - 1) * marked.sum()
+    check_fits(comm, count, 1000 * geometry.dim, "points", "Mark fewer points.")
+    with stage("NOMRefine", "Refining the cloud"):
+        whole = whole_body(geometry)
+        body = from_first_rank(comm, lambda: _refined(whole, marked))
+    return Geometry(comm, body)
+
+
+def _refined(body: Body, marked: Array) -> Body:
+    """The body with more points round the marked ones. Old points keep their numbers, and new ones follow them."""
+    assert body.cells is not None
+    cracks, after, spare = body.outline.get("cracks"), body.numbers.max() + 1, body
+    if cracks is not None:
+        body, rows = _joined(body, cracks)
+        marked = np.bincount(rows, marked) > 0
+    finer, ends = bisected(body, marked)
+    if body.outline:
+        finer.points = _on_outline(body, finer, ends)
+    if body.points.shape[1] == 2:
+        _even_out(finer, len(body.points))
+    finer.numbers = np.append(body.numbers, np.full(len(ends), -1))
+    if cracks is not None:
+        finer = _parted(finer, cracks, np.setdiff1d(spare.numbers, body.numbers))
+    finer.numbers[finer.numbers < 0] = after + np.arange((finer.numbers < 0).sum())
+    assert finer.cells is not None
+    if finer.volumes is not None:
+        width = finer.cells.shape[1]
+        finer.volumes *= (
+            np.bincount(finer.cells.ravel(), np.repeat(np.abs(cell_volumes(finer, finer.points)), width)) / width
+        )
+    boundaries = {k: finer.numbers[facets] for k, facets in finer.boundaries.items()}
+    return replace(finer, cells=finer.numbers[finer.cells], boundaries=boundaries)
+
+
+def _even_out(body: Body, old: int) -> None:
+    """Flip edges round the points from row `old` on, but none of a crack, a label or an interface.
+
+    In a shape those points also move towards the middle of their neighbours, since no data came with them.
+    """
+    assert body.cells is not None and body.period is not None
+    x, walls = body.points, [boundary_of(body.cells), *body.boundaries.values()]
+    if "cracks" in body.outline:
+        walls.append(crack_edges(x, body.cells, body.outline["cracks"]))
+    zones, fresh = Zones.of(MPI.COMM_SELF, body.cells, body.regions, 0).of_cells, np.arange(len(x)) >= old
+    free = fresh & ~np.isin(np.arange(len(x)), np.concatenate(walls))
+    for turn in range(3 if body.outline else 1):
+        a, b = sides(body.cells).T
+        for _ in range(3 if turn else 0):
+            moves = 0.7 * free[:, None] * (sums(a, x[b] - x[a]) / np.bincount(a)[:, None])
+            least = 0.3 * cell_volumes(body, x)
+            while moves[crushed := body.cells[cell_volumes(body, x + moves) < least]].any():
+                moves[crushed] = 0
+            x += moves
+        body.cells = flipped(x, body.period, body.cells, zones, fresh, np.concatenate(walls))
+
+
+def _on_outline(body: Body, finer: Body, ends: Array) -> Array:
+    """The finer body's points, with its new boundary points on the true shape as far as its cells allow."""
+    assert body.cells is not None and finer.cells is not None
+    x, count, dim, outer = finer.points, *body.points.shape, boundary_of(body.cells)
+    edges, keys = outer if dim == 2 else sides(outer), edge_keys(*ends.T)
+    rows = np.flatnonzero(np.isin(keys, edge_keys(*edges.T)))
+    lengths, reach = norm(x[ends[rows, 0]] - x[ends[rows, 1]]), np.zeros(len(rows))
+    if not len(rows):
+        return x
+    if dim == 3:  # an edge follows a crease if its facets meet at an angle, or belong to two faces of the shape
+        normals, hinges = unit(area_vectors(x[outer])), twins(edges)[0]
+        sharp = edges[hinges[dot(*normals[(hinges // 3).T]) < 0.9, 0]]
+        reach = 0.15 * lengths * np.isin(keys[rows], edge_keys(*sharp.T))
+        for face in np.intersect1d(body.outline["ids"], list(body.boundaries)):
+            rim = sides(body.boundaries[face])
+            on_rim = np.isin(keys[rows], edge_keys(*rim[twins(rim)[1] == 1].T))
+            reach[on_rim] = np.inf
+    moves, rows = np.zeros_like(x), count + rows
+    moves[rows] = onto_outline(body.outline, x[rows], reach) - x[rows]
+    free = np.arange(len(x)) >= count
+    free[rows] = False
+    if "cracks" in body.outline:
+        free[crack_edges(x, finer.cells, body.outline["cracks"])] = False
+    before = cell_volumes(finer, x)
+    for turn in range(12):
+        crushed = finer.cells[cell_volumes(finer, x + moves) * np.sign(before) < 0.05 * np.abs(before)]
+        if not len(crushed):
+            break
+        if turn < 4:  # the new points inside give way first
+            pushed = np.repeat(moves[crushed].sum(axis=1) / dim, dim + 1, axis=0)
+            mean = (
+                sums(crushed.ravel(), pushed, len(x)) / np.bincount(crushed.ravel(), minlength=len(x)).clip(1)[:, None]
+            )
+            moves[free] += mean[free]
+        else:
+            moves[crushed] *= 0.5 * (turn < 7)
+    return x + moves
+
+
+def _at_points(body: Body, rows: Array) -> Body:
+    """The body with some rows of its arrays at the points."""
+    return replace(
+        body,
+        points=body.points[rows],
+        numbers=body.numbers[rows],
+        point_sets={k: mask[rows] for k, mask in body.point_sets.items()},
+        data={name: values[rows] for name, values in body.data.items()},
+    )
+
+
+def _joined(body: Body, cracks: Array) -> tuple[Body, Array]:
+    """The body with one point for both faces of its cracks, and the row there of each of its points."""
+    assert body.cells is not None
+    x, rows = join_faces(body.points, body.cells, cracks)
+    kept, rows = np.unique(rows, return_inverse=True)
+    joined, cells = _at_points(replace(body, points=x), kept), rows[body.cells]
+    joined.cells = cells[(cells != np.roll(cells, 1, axis=1)).all(axis=1)]
+    joined.boundaries = {k: rows[facets] for k, facets in body.boundaries.items()}
+    return joined, rows
+
+
+def _parted(body: Body, cracks: Array, spare: Array) -> Body:
+    """The body with points on both faces of its cracks again. The copies take the spare numbers first."""
+    assert body.cells is not None
+    x, cells, origins = part_faces(body.points, body.cells, crack_edges(body.points, body.cells, cracks))
+    parted, outer = replace(_at_points(body, origins), points=x, cells=cells), boundary_of(cells)
+    parted.numbers[len(body.points) :] = np.append(spare, np.full(len(x), -1))[: len(x) - len(body.points)]
+    parted.boundaries = {}
+    for k, facets in body.boundaries.items():
+        whole = outer[np.isin(edge_keys(*origins[outer].T), edge_keys(*facets.T))]
+        lone = np.setdiff1d(np.flatnonzero(np.isin(origins, facets)), whole)
+        parted.boundaries[k] = np.concatenate([whole, np.column_stack([lone, lone])])
+    return parted

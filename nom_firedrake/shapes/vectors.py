@@ -1,0 +1,78 @@
+"""Small operations on rows of vectors and of point numbers."""
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from nom_firedrake.runtime.parallel import Array
+
+
+def dot(a: Array, b: Array) -> Array:
+    """The products along the last axis."""
+    return np.einsum("...a,...a->...", a, b)
+
+
+def norm(a: Array) -> Array:
+    """The lengths along the last axis."""
+    return np.sqrt(dot(a, a))
+
+
+def unit(a: Array) -> Array:
+    """The vectors at length 1, or 0."""
+    return a / norm(a).clip(1e-300)[..., None]
+
+
+def cross(a: Array, b: Array) -> Array:
+    """The cross products of vectors in the plane."""
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+
+
+def area_vectors(facets: Array) -> Array:
+    """The area times the outward normal of ``(k, d, d)`` segments or triangles."""
+    first = facets[:, 1] - facets[:, 0]
+    return first[:, ::-1] * (1, -1) if facets.shape[1] == 2 else np.cross(first, facets[:, 2] - facets[:, 0]) / 2
+
+
+def edge_keys(a: Array, b: Array) -> Array:
+    """One number for each pair of points, whatever their order."""
+    return (np.minimum(a, b).astype(np.int64) << 32) + np.maximum(a, b)
+
+
+def sides(triangles: Array) -> Array:
+    """The ``(3 m, 2)`` directed edges of triangles, triangle by triangle."""
+    return triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)
+
+
+def twins(edges: Array) -> tuple[Array, Array]:
+    """The ``(k, 2)`` rows of the edges that are listed exactly twice, and how often each row's edge is listed."""
+    _, inverse, counts = np.unique(edge_keys(*edges.T), return_inverse=True, return_counts=True)
+    rows = np.flatnonzero(counts[inverse] == 2)
+    return rows[np.argsort(inverse[rows], kind="stable")].reshape(-1, 2), counts[inverse]
+
+
+def components(pairs: Array, size: int) -> Array:
+    """A number that the items joined by a chain of pairs share."""
+    graph = csr_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=(size, size))
+    return connected_components(graph, directed=False)[1]
+
+
+def sums(groups: Array, vectors: Array, size: int = 0) -> Array:
+    """The sum of the vectors in each group."""
+    return np.column_stack([np.bincount(groups, column, size) for column in vectors.T]).astype(float)
+
+
+def ramps(counts: Array) -> tuple[Array, Array]:
+    """Each row as often as its count says, and 0, 1, ... within each."""
+    rows = np.repeat(np.arange(len(counts)), counts)
+    return rows, np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+
+
+def tree_of(x: Array) -> KDTree:
+    """A search tree. A balanced one is slow to build where many points share a coordinate."""
+    return KDTree(x, balanced_tree=False)
+
+
+def text_of(point: Array) -> str:
+    """How messages name a place."""
+    return f"({', '.join(f'{x:.6g}' for x in point)})"

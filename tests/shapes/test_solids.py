@@ -1,0 +1,193 @@
+"""Clouds from STL, OBJ, PLY and STEP files."""
+
+import sys
+
+import numpy as np
+import pytest
+import shapely
+import trimesh
+from firedrake import *
+from solids import (
+    TURN,
+    block,
+    bored_block,
+    distances,
+    filled,
+    measure,
+    on_label,
+    patch_error,
+    prism,
+    spoilt,
+    write_step,
+)
+from trimesh.creation import cone, cylinder, icosphere
+
+import nom_firedrake as nom
+
+ELL = prism(shapely.box(0, 0, 2, 2) - shapely.box(1, 1, 2, 2), 1)
+HOLLOW = block() + spoilt(block((0.3, 0.3, 0.3), (0.7, 0.7, 0.7)), turned=1)
+
+
+def with_t_junctions(mesh):
+    return trimesh.Trimesh(*trimesh.remesh.subdivide(mesh.vertices, mesh.faces, [0, 3, 4, 7]), process=False)
+
+
+def shaken(mesh, by):
+    corners = mesh.triangles.reshape(-1, 3)
+    corners = corners + np.random.default_rng(0).uniform(-by, by, corners.shape)
+    return trimesh.Trimesh(corners, np.arange(len(corners)).reshape(-1, 3), process=False)
+
+
+#: The surface, the spacing, the volume and the area.
+POLYHEDRA = {
+    "re-entrant": (ELL, 0.2, 3, 14),
+    "wedge": (prism(shapely.Polygon([(0, 0), (2, 0), (2, 0.3)]), 1), 0.15, 0.3, 2.9 + np.hypot(2, 0.3)),
+    "thin plate": (block(hi=(2, 2, 0.06)), 0.1, 0.24, 8.48),
+    "narrow slot": (prism(shapely.box(0, 0, 1, 1) - shapely.box(0.3, 0.5, 2, 0.51), 1), 0.15, 0.993, 7.386),
+    "narrow gap": (block() + block((1.01, 0.1, 0.2), (2.01, 0.9, 1.2)), 0.15, 1.8, 11.2),
+    "cavity": (HOLLOW, 0.15, 0.936, 6.96),
+    "cavity, inside out": (spoilt(HOLLOW, turned=1), 0.15, 0.936, 6.96),
+    "cavity, facing any way": (spoilt(HOLLOW.subdivide().subdivide(), turned=0.5), 0.15, 0.936, 6.96),
+    "one of two inside out": (block() + spoilt(block((2, 0, 0), (3, 1, 1)), turned=1), 0.2, 2, 12),
+    "overlapping": (block() + block((0.5, 0.5, 0.5), (1.5, 1.5, 1.5)), 0.2, 1.875, 10.5),
+    "overlapping flush": (block() + block((0.5, 0.5, 0), (1.5, 1.5, 1)), 0.2, 1.75, 9.5),
+    "sharing a face": (block() + block((1, 0, 0), (2, 1, 1)), 0.2, 2, 10),
+    "standing on another": (block() + block((0.3, 0.3, 1), (0.7, 0.7, 2)), 0.2, 1.16, 7.6),
+    "buried": (block() + block((0.3, 0.3, 0.3), (0.7, 0.7, 0.7)), 0.2, 1, 6),
+    "T-junctions": (spoilt(with_t_junctions(block()), turned=0.2), 0.2, 1, 6),
+    "missing and repeated": (spoilt(ELL.subdivide().subdivide(), 0.02, 0.1, 0.1), 0.2, 3, 14),
+}
+
+
+@pytest.mark.parametrize("name", POLYHEDRA)
+def test_a_polyhedron_has_its_volume_and_area(name, tmp_path):
+    mesh, spacing, volume, area = POLYHEDRA[name]
+    cloud = filled(mesh.copy().apply_transform(TURN), spacing, tmp_path)
+    assert cloud.volumes.sum() == pytest.approx(volume, rel=1e-5)
+    assert measure(cloud, ds) == pytest.approx(area, rel=1e-5)
+    assert patch_error(cloud) < 1e-9
+
+
+@pytest.mark.parametrize("kind", ["stl", "stl_ascii", "obj", "ply"])
+@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (2.0**-7, 0), (64, 65536)])
+def test_every_format_keeps_corners_and_edges_in_any_unit_and_place(kind, scale, offset, tmp_path):
+    mesh, path = trimesh.Trimesh(ELL.vertices * scale + offset, ELL.faces), tmp_path / f"part.{kind[:3].upper()}"
+    mesh.export(path, file_type=kind)
+    x = (nom.PointCloud.from_shape(str(path), 0.25 * scale).points - offset) / scale
+    assert distances(ELL.vertices, x).max() < 1e-12
+    assert np.allclose(np.sort(x[(x[:, 0] == 1) & (x[:, 1] == 1), 2]), np.linspace(0, 1, 5))
+    assert distances(x).min() / 0.25 > 0.6 and distances(x).max() / 0.25 < 1.3
+
+
+def test_obj_files_may_have_polygons_groups_textures_and_relative_numbers(tmp_path):
+    lines = ["mtllib missing.mtl", "vt 0 0", "vn 0 0 1"]
+    for shift in (0, 2):
+        lines += [f"o cube{shift}", *(f"v\t{x + shift} {y} {z}" for x in (0, 1) for y in (0, 1) for z in (0, 1))]
+        for k, face in enumerate([(1, 2, 4, 3), (5, 7, 8, 6), (1, 5, 6, 2), (3, 4, 8, 7), (1, 3, 7, 5), (2, 6, 8, 4)]):
+            lines += [f"usemtl paint{k}", "f " + " ".join(f"{n - 9}/1/1" for n in face) + " # a side"]
+    (tmp_path / "two.obj").write_bytes("\r\n".join(lines).encode("utf-8-sig"))
+    assert nom.PointCloud.from_shape(tmp_path / "two.obj", 0.3).volumes.sum() == pytest.approx(2)
+
+
+def test_a_ball_with_missing_and_reversed_facets(tmp_path):
+    cloud = filled(spoilt(icosphere(4), missing=0.005, turned=0.02), 0.1, tmp_path)
+    V = nom.FunctionSpace(cloud)
+    u, v = nom.Function(V), TestFunction(V)
+    nom.solve(nom.stabilise(inner(grad(u), grad(v)) * dx - v * dx, u) == 0, u, bcs=nom.DirichletBC(V, 0, "on_boundary"))
+    print(len(cloud.points), cloud.volumes.sum() / (4 * np.pi / 3), 6 * u.at(0, 0, 0))
+    assert cloud.volumes.sum() == pytest.approx(4 * np.pi / 3, rel=0.01)
+    assert u.at(0, 0, 0) == pytest.approx(1 / 6, rel=0.02)
+    assert np.abs(np.linalg.norm(on_label(cloud), axis=1) - 1).max() < 0.005
+    assert patch_error(cloud) < 1e-9
+
+
+def test_curved_solids_with_long_facets_an_apex_gaps_or_noise(tmp_path):
+    assert filled(cylinder(0.5, 3, sections=200), 0.15, tmp_path).volumes.sum() == pytest.approx(0.75 * np.pi, rel=0.01)
+    assert distances([(0, 0, 1.5)], filled(cone(0.5, 1.5, sections=64), 0.15, tmp_path).points) == 0
+    ball = icosphere(2)
+    assert filled(spoilt(shaken(ball, 3e-4), turned=0.1), 0.2, tmp_path).volumes.sum() == pytest.approx(
+        ball.volume, rel=0.02
+    )
+    ball = icosphere(5)
+    ball.vertices *= 1 + 0.006 * np.random.default_rng(0).normal(size=(len(ball.vertices), 1))
+    cloud = filled(ball, 0.2, tmp_path)
+    assert cloud.volumes.sum() == pytest.approx(4 * np.pi / 3, rel=0.02)
+    assert np.quantile(distances(cloud.points), 0.05) > 0.1
+
+
+def test_a_solid_follows_a_spacing_that_varies_and_takes_cracks(tmp_path):
+    def spacing(x):
+        return 0.03 + 0.12 * np.linalg.norm(x, axis=1)
+
+    cloud = filled(block(), spacing, tmp_path)
+    ratios = distances(cloud.points) / spacing(cloud.points)
+    assert ratios.min() > 0.6 and ratios.max() < 1.3 and 0.85 < np.median(ratios) < 1.05
+    cloud = filled(block(), 0.2, tmp_path, cracks=[[(-1, -1, 0.45), (0.5, -1, 0.45), (0.5, 2, 0.45), (-1, 2, 0.45)]])
+    assert measure(cloud, dS(1)) == pytest.approx(0.5)
+    assert patch_error(cloud) < 1e-9
+
+
+@pytest.mark.parametrize("unit", [None, "$"])
+def test_a_step_solid_has_a_label_for_each_face_and_points_on_the_exact_ones(unit, tmp_path):
+    cloud = nom.PointCloud.from_shape(write_step(tmp_path / "part.step", bored_block, unit), 0.1)
+    areas = {measure(cloud, ds(label)): label for label in cloud.labels.values()}
+    side = [2 - 0.09 * np.pi] * 2
+    assert sum(measure(cloud, ds(k)) for k in range(1, 8)) == pytest.approx(measure(cloud, ds))
+    found = sorted(measure(cloud, ds(k)) for k in range(1, 8))
+    assert found == pytest.approx([0.6, 0.6, 0.36 * np.pi, 1.2, 1.2, *side], rel=0.005)
+    for _ in range(2):
+        bore = on_label(cloud, areas[found[2]])
+        assert np.abs(np.hypot(*(bore[:, :2] - (1, 0.5)).T) - 0.3).max() < 1e-7
+        cloud = cloud.refine(np.abs(cloud.points[:, 0] - 0.7) < 0.1)
+    assert patch_error(cloud) < 1e-9
+
+
+def test_a_step_file_may_hold_several_solids_and_cavities(tmp_path):
+    def build(occ):
+        occ.cut([(3, occ.addBox(0, 0, 0, 1, 1, 1))], [(3, occ.addBox(0.3, 0.3, 0.3, 0.4, 0.4, 0.4))])
+        occ.addBox(1, 0, 0, 1, 1, 1)
+        occ.addBox(3, 0, 0, 1, 1, 1)
+
+    cloud = nom.PointCloud.from_shape(write_step(tmp_path / "parts.stp", build), 0.2)
+    assert (cloud.volumes.sum(), measure(cloud, ds)) == pytest.approx((2.936, 16.96))
+
+
+@pytest.mark.parametrize(
+    ("mesh", "spacing", "message"),
+    [
+        (trimesh.Trimesh(block().vertices, block().faces[:2]), 0.1, "encloses nothing"),
+        (trimesh.Trimesh(block().vertices * (1, 1, 0), block().faces), 0.1, "encloses nothing"),
+        (icosphere(3).submesh([icosphere(3).triangles_center[:, 2] > 0])[0], 0.1, "encloses nothing"),
+        (block(hi=(1, 1, 0.02)), 0.1, "too coarse for a thin part"),
+        (block() + block((0.5, 0.5, 0), (2, 0.51, 1)), 0.1, r"thin part: near \(1\..* 0\.01 thick"),
+        (block() + block((2, 0, 0), (2.02, 0.02, 0.02)), 0.2, "thin part"),
+        (block(), 1e-4, "memory"),
+        (block(), lambda x: np.full(len(x), 1e-4), "memory"),
+    ],
+)
+def test_what_cannot_be_filled_is_refused(mesh, spacing, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        filled(mesh, spacing, tmp_path)
+
+
+@pytest.mark.parametrize("name", ["a.stl", "a.obj", "a.ply", "a.step", "a.msh"])
+def test_missing_and_damaged_files_are_named(name, tmp_path):
+    with pytest.raises(FileNotFoundError):
+        nom.PointCloud.from_shape(tmp_path / name, 0.1)
+    for content in (b"", b"not a shape\n" * 20, block().export(file_type="stl")[:300]):
+        (tmp_path / name).write_bytes(content)
+        with pytest.raises(ValueError, match=name):
+            nom.PointCloud.from_shape(tmp_path / name, 0.1)
+
+
+@pytest.mark.parametrize(("module", "name", "extra"), [("trimesh", "a.stl", "shapes"), ("gmsh", "a.step", "step")])
+def test_a_missing_extra_gets_its_command(module, name, extra, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, module, None)
+    (tmp_path / name).write_text("solid")
+    with pytest.raises(ImportError, match=rf"pip install 'nom_firedrake\[{extra}\]'"):
+        nom.PointCloud.from_shape(tmp_path / name, 0.1)
+
+
+def test_the_bracket_demo_has_the_stress_of_beam_theory(demo):
+    result = demo("bracket")
+    assert result.found == pytest.approx(result.exact, rel=0.03)
