@@ -27,7 +27,16 @@ def save_checkpoint(
     A write that fails or is killed leaves the previous file whole.
 
     Args:
+        path: the file.
+        items: functions and bond functions on one cloud, with different names; or a cloud alone.
         attributes: numbers and strings to keep by name, such as the time. The first rank's are saved.
+
+    >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(4, 4))
+    >>> V = nom.FunctionSpace(cloud)
+    >>> u = nom.Function(V, name="u").interpolate(SpatialCoordinate(cloud)[0])
+    >>> nom.save_checkpoint("state.h5", u, attributes={"time": 2.5})
+    >>> nom.load_checkpoint("state.h5").attributes
+    {'time': 2.5}
     """
     cloud, functions, on_bonds = sort_items(items, "save_checkpoint")
     with together(cloud.comm):

@@ -22,12 +22,31 @@ def _field(V: Space, name: str, values: Array) -> Function:
 
 
 def SupportRadius(V: Space) -> Function:
-    """Each point's support radius: the one that V was given, or else the length of the point's longest bond."""
+    """Each point's support radius: the one that V was given, or else the length of the point's longest bond.
+
+    Args:
+        V: a space that is not mixed.
+
+    >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(4, 4))
+    >>> float(nom.SupportRadius(nom.FunctionSpace(cloud, radius=0.6)).values.max())
+    0.6
+    """
     return _field(V, "support radius", require_space(V, "SupportRadius").operators.radii)
 
 
 def hourglass_energy(u: Function, penalty: Expr | float = 1.0) -> Function:
-    """The density whose integral is ``hourglass(u, u, penalty)``. It is large where the supports do not resolve u."""
+    """The density whose integral is ``hourglass(u, u, penalty)``. It is large where the supports do not resolve u.
+
+    Args:
+        u: a `Function`.
+        penalty: as for `hourglass`.
+
+    >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(4, 4))
+    >>> V = nom.FunctionSpace(cloud)
+    >>> u = nom.Function(V, name="u").interpolate(SpatialCoordinate(cloud)[0])
+    >>> round(nom.norm(nom.hourglass_energy(u)), 8)  # the fit explains all of a linear field
+    0.0
+    """
     V = u.function_space()
     parts = ScalarAssembler(FormAnalysis(hourglass(u, u, penalty), keep_hourglass=True)).by_point()
     return _field(V.subspaces[0], "hourglass energy", parts / V.geometry.volumes)
@@ -58,7 +77,16 @@ def error_indicator(u: Function) -> Function:
 
 
 def bond_count(V: Space) -> Function:
-    """The number of unbroken bonds in each point's support. Cracks show as lines of low counts."""
+    """The number of unbroken bonds in each point's support. Cracks show as lines of low counts.
+
+    Args:
+        V: a space that is not mixed.
+
+    >>> cloud = nom.PointCloud([[0], [1], [2], [3]], volumes=1.0)
+    >>> V = nom.FunctionSpace(cloud, radius=1.5)  # three pairs of neighbours, so six bonds
+    >>> sorted(nom.bond_count(V).values.tolist())
+    [1.0, 1.0, 2.0, 2.0]
+    """
     support = require_space(V, "bond_count").operators.support
     return _field(V, "bonds", support.graph.sum(_unbroken(support).astype(np.int32)) - 1)
 
@@ -66,7 +94,16 @@ def bond_count(V: Space) -> Function:
 def damage(V: Space, cracks: bool = False) -> Function:
     """The share of the volume in each point's support whose bonds have broken, from 0 to 1.
 
-    With `cracks`, the bonds that cracks cut count as broken.
+    Args:
+        V: a space that is not mixed.
+        cracks: whether the bonds that cracks cut count as broken.
+
+    >>> cloud = nom.PointCloud([[0], [1], [2], [3]], volumes=1.0)
+    >>> V = nom.FunctionSpace(cloud, radius=1.5)  # three pairs of neighbours, so six bonds
+    >>> x = SpatialCoordinate(cloud)[0]
+    >>> _ = nom.BondBreaker(V, abs(avg(x) - 0.5) < 0.1).update()  # parts the first two points
+    >>> sorted(nom.damage(V).values.tolist())
+    [0.0, 0.0, 0.5, 1.0]
     """
     operators, geometry = require_space(V, "damage").operators, V.geometry
     support = operators.support

@@ -1,6 +1,7 @@
 """A cloud as a UFL domain: all that spaces and forms know of it."""
 
 from collections.abc import Hashable
+from typing import ClassVar
 from weakref import WeakValueDictionary
 
 import firedrake
@@ -29,6 +30,17 @@ class Cloud(ufl.Mesh, NotFiredrakes):
         made_mesh: one made for `to_firedrake`, or None.
     """
 
+    _instead: ClassVar = {
+        "cell_sizes": "Write CellDiameter(cloud), which nom.Function(V).interpolate takes.",
+        "num_cells": "A cloud is counted by its points: len(cloud.points) on this rank, and V.dim() on all.",
+        "num_vertices": "Write len(cloud.points) for this rank, or V.dim() of a scalar space for all.",
+        "exterior_facets": "The names of its labels are in cloud.labels, and their points in V.boundary_nodes(label).",
+        "topology": (
+            "On a cloud, call nom.FunctionSpace, nom.assemble, nom.VTKFile and so on, not Firedrake's own. To "
+            'differentiate by a number, make it a function in nom.FunctionSpace(cloud, "R", 0), not a Constant.'
+        ),
+    }
+
     def __init__(self, geometry: Geometry, source_mesh: firedrake.MeshGeometry | None = None) -> None:
         self.comm, self._geometry, self.source_mesh = geometry.comm, geometry, source_mesh
         self.made_mesh: firedrake.MeshGeometry | None = None
@@ -48,6 +60,14 @@ class Cloud(ufl.Mesh, NotFiredrakes):
 
         Returns the crack's id, for ``dS``: 1 for the first crack, and so on. Its '+' side lies to the left of the
         chain, or where the polygon's vertices are seen to run anticlockwise, or in 1D at greater x.
+
+        Args:
+            vertices: the position, or the ``(k, d)`` corners of the chain or polygon, which may lie outside the body.
+
+        >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(10, 10))
+        >>> crack = cloud.add_crack([(-1, 0.45), (0.55, 0.45)])
+        >>> round(nom.assemble(1 * dS(crack, domain=cloud)), 8)  # the length within the body
+        0.55
         """
         if self.operators_made:
             raise ValueError("This cloud already has spaces, whose bonds would cross the crack. Add cracks first.")
@@ -63,28 +83,62 @@ class Cloud(ufl.Mesh, NotFiredrakes):
 
     @property
     def points(self) -> Array:
-        """``(n, d)`` coordinates of the points that this rank owns. Read only."""
+        """``(n, d)`` coordinates of the points that this rank owns. Read only.
+
+        >>> cloud = nom.PointCloud([[0], [1], [2], [3]], volumes=1.0)
+        >>> cloud.points.shape
+        (4, 1)
+        """
         return read_only(self.geometry.points)
 
     @property
     def volumes(self) -> Array:
-        """``(n,)`` volumes of the points that this rank owns. Read only."""
+        """``(n,)`` volumes of the points that this rank owns. Read only.
+
+        >>> sorted(nom.PointCloud.from_mesh(UnitIntervalMesh(2)).volumes.tolist())
+        [0.25, 0.25, 0.5]
+        """
         return read_only(self.geometry.volumes)
 
     @property
     def numbers(self) -> Array:
-        """Each owned point's row, from 0, in the array or file that it came from, or its P1 node in the mesh."""
+        """Each owned point's row, from 0, in the array or file that it came from, or its P1 node in the mesh.
+
+        >>> given = [[2.0], [0.0], [1.0]]
+        >>> cloud = nom.PointCloud(given, volumes=1.0)
+        >>> [given[number] for number in cloud.numbers] == cloud.points.tolist()
+        True
+        """
         return read_only(self.geometry.numbers)
 
     @property
     def labels(self) -> dict[str, int]:
-        """The id of each named label, for ``dx(...)`` and ``ds(...)``."""
+        """The id of each named label, for ``dx(...)`` and ``ds(...)``.
+
+        >>> cloud = nom.PointCloud([[0], [1], [2], [3]], volumes=1.0)
+        >>> _ = cloud.mark_region("left", lambda x: x[:, 0] < 1.5)
+        >>> nom.assemble(1 * dx(cloud.labels["left"], domain=cloud))
+        2.0
+        """
         return _Names({name: number for name, (_, number) in self._geometry.labels.names.items()})
 
     @property
     def coordinates(self) -> ufl.SpatialCoordinate:
         """The coordinates as a UFL expression. A cloud cannot be moved."""
-        return ufl.SpatialCoordinate(self)
+        return _Coordinates(self)
+
+
+class _Coordinates(NotFiredrakes, ufl.SpatialCoordinate):
+    """Explains what Firedrake's coordinates, which are a function, have and these lack."""
+
+    _instead: ClassVar = dict.fromkeys(
+        ("dat", "assign", "interpolate", "function_space"),
+        "Read cloud.points. A cloud cannot be moved: move the mesh first, or make a new cloud. Draw with nom.plot, and "
+        "for the rest of Firedrake convert a function with u.to_firedrake().",
+    )
+
+    def _ufl_compute_hash_(self) -> int:
+        return ufl.SpatialCoordinate(self._domain)._ufl_compute_hash_()  # UFL's holds the name of the class
 
 
 class _Names(dict[str, int]):

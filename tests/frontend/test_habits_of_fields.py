@@ -122,7 +122,8 @@ def test_assembled_vectors_have_a_cofunctions_methods():
 
 def test_assembly_of_expressions_and_diagonals():
     cloud = jittered(5)
-    V, x, c = nom.FunctionSpace(cloud), SpatialCoordinate(cloud), Constant(1)
+    V, x, c = nom.FunctionSpace(cloud), cloud.coordinates, Constant(1)
+    assert x == SpatialCoordinate(cloud) == x and hash(x) == hash(SpatialCoordinate(cloud))
     symbolic = interpolate(c * x[0], V)
     c.assign(2)
     u = nom.assemble(symbolic)
@@ -148,6 +149,8 @@ def test_assembly_of_expressions_and_diagonals():
         (lambda V, u, a, bc: nom.LinearVariationalSolver(LinearVariationalProblem(a, 0, u)), "nom.LinearVariationalP"),
         (lambda V, u, a, bc: action(nom.assemble(action(a, u)), u), r"b\(u\)"),
         (lambda V, u, a, bc: u.assign(nom.assemble(action(a, u))), "riesz_representation"),
+        (lambda V, u, a, bc: V.mesh().coordinates.dat, "cloud.points"),
+        (lambda V, u, a, bc: derivative((c := Constant(2)) * u * dx, c), '"R"'),
         (lambda V, u, a, bc: u.vector(), "u.dat"),
         (lambda V, u, a, bc: bc.apply(nom.assemble(a)), "bcs=bcs"),
     ],
