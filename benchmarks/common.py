@@ -75,5 +75,5 @@ def poisson(domain: Any, degree: int = 1, **space: Any) -> tuple[Any, Any, Any, 
     u, v = TrialFunction(V), TestFunction(V)
     a, L = inner(grad(u), grad(v)) * dx, -div(grad(paper_solution(domain))) * v * dx(degree=2 * degree)
     if on_cloud:
-        return a + nom.hourglass(u, v, 2), L, nom.Function(V), nom.DirichletBC(V, 0, "on_boundary")
+        return nom.stabilise(a), L, nom.Function(V), nom.DirichletBC(V, 0, "on_boundary")
     return a, L, Function(V), DirichletBC(V, 0, "on_boundary")

@@ -19,8 +19,8 @@ from firedrake import *
 import nom_firedrake as nom
 V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitSquareMesh(40, 40)))
 u, v = nom.Function(V), TestFunction(V)
-F = inner((1 + u**2)*grad(u), grad(v))*dx + nom.hourglass(u, v, 2.0) - v*dx
-nom.solve(F == 0, u, bcs=nom.DirichletBC(V, 0, "on_boundary"))
+F = inner((1 + u**2)*grad(u), grad(v))*dx - v*dx
+nom.solve(nom.stabilise(F, u) == 0, u, bcs=nom.DirichletBC(V, 0, "on_boundary"))
 """
 
 
@@ -48,7 +48,7 @@ def timed_beam(on_cloud: bool) -> tuple[float, float]:
     a, L = inner(2 * sym(grad(u)) + 1.5 * div(u) * Identity(3), grad(v)) * dx, -v[2] * dx
     if on_cloud:
         w = nom.Function(V)
-        nom.solve(a + nom.hourglass(u, v, 2) == L, w, nom.DirichletBC(V, 0, 1), solver_parameters=MULTIGRID)
+        nom.solve(nom.stabilise(a) == L, w, nom.DirichletBC(V, 0, 1), solver_parameters=MULTIGRID)
     else:
         w, axes = Function(V), [Constant(row) for row in np.eye(3)]
         modes = VectorSpaceBasis([Function(V).interpolate(m) for m in axes + [cross(axis, x) for axis in axes]])

@@ -73,6 +73,8 @@ def tune_multigrid(options: Options, analysis: FormAnalysis | None, on_cells: bo
         options.defaults(pc_gamg_graph_symmetrize=False)  # the pattern is symmetric already
     if on_cells:
         options.defaults(pc_use_amat=False)  # the smoothers take the sparser matrix too
+        if analysis.cloud.geometry.dim == 3:  # where the square of the graph is dear, and gives no better aggregates
+            options.defaults(pc_gamg_aggressive_square_graph=False)
     elif analysis.cloud.geometry.dim < 3 and not any(re.match("mg_levels_.*pc_type", key) for key in options):
         # Rows already reach the neighbours' neighbours, so GAMG need not square the graph. That may leave an aggregate
         # with fewer unknowns than rigid modes, and so a zero on the diagonal, which only the default smoother bears.

@@ -84,9 +84,7 @@ class EnergyCheck:
         has_bonds = self._integrator.breaker is not None or evolution.F.integrals_by_type("interior_facet")
         if not has_bonds or evolution.order != 2:
             return None
-        if evolution.boundary.depends_on_time or evolution.has_varying_mass or evolution.holds(1):
-            return None
-        if any(constant is evolution.t for constant in assembler(evolution.F).analysis.terminals.constants):
+        if evolution.depends_on_time or evolution.has_varying_mass or evolution.holds(1):
             return None
         integrals = []
         for integral in evolution.F.integrals():

@@ -45,6 +45,12 @@ class Evolution:
         """The value of t."""
         return number(self.t)
 
+    @property
+    def depends_on_time(self) -> bool:
+        """Whether F or a boundary value reads t."""
+        constants = assembler(self.F).analysis.terminals.constants
+        return self.boundary.depends_on_time or any(constant is self.t for constant in constants)
+
     def holds(self, k: int) -> bool:
         """Whether state k is in F."""
         return self.states[k] in self.F.coefficients()

@@ -5,7 +5,6 @@ from functools import cache
 import numpy as np
 from petsc4py import PETSc
 
-from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.runtime.warning import warn
@@ -75,13 +74,8 @@ class Rosenbrock(Implicit):
         self._stage = self._stage + 1 if step == self._step else 0
         if step != self._step:
             self._step, self._trend = step, None
-            if self.options.get("ts_rosw_type", "ra34pw2") not in _W_METHODS and self._depends_on_time():
+            if self.options.get("ts_rosw_type", "ra34pw2") not in _W_METHODS and self.evolution.depends_on_time:
                 self._trend = step[1] * Curve(self._at_rest, *step).derivatives(step[0])[0]
-
-    def _depends_on_time(self) -> bool:
-        evolution = self.evolution
-        constants = assembler(evolution.F).analysis.terminals.constants
-        return evolution.boundary.depends_on_time or any(constant is evolution.t for constant in constants)
 
     def _at_rest(self, time: float) -> Array:
         return super()._residual(time, self._values[0].ravel(), np.zeros(self._before.size)).ravel()
