@@ -13,7 +13,7 @@ from nom_firedrake.readers.isolation import isolated
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.shapes.extras import library
 from nom_firedrake.shapes.search import Search
-from nom_firedrake.shapes.vectors import area_vectors, components, dot, norm, sides, twins
+from nom_firedrake.shapes.vectors import norm
 
 _Result = TypeVar("_Result")
 _UNITS = {"": "M", "MILLI": "MM", "CENTI": "CM", "MICRO": "UM", "KILO": "KM", "INCH": "INCH", "FOOT": "FT"}
@@ -27,24 +27,25 @@ def tessellate(content: bytes) -> tuple[Array, Array, Array, Array, Array]:
         if not model.getEntities(2):
             raise ValueError("it has no face, so it encloses nothing. Export a solid.")
         size = np.ptp(np.reshape(model.getBoundingBox(-1, -1), (2, 3)), axis=0).max()
-        options = {"MeshSizeMax": size / 20, "MeshSizeMin": size / 2000, "MeshSizeFromCurvature": 48}
-        for name, value in (options | {"MeshSizeExtendFromBoundary": 0, "MeshSizeFromPoints": 0}).items():
-            gmsh.option.setNumber(f"Mesh.{name}", value)
-        mesh.generate(2)
+        for name, value in (
+            ("AngularDeflection", 0.2),
+            ("LinearDeflection", 1e-4 * size),
+            ("LinearDeflectionRelative", 0),
+        ):
+            gmsh.option.setNumber(f"Mesh.Stl{name}", value)
+        mesh.importStl()  # OpenCASCADE's own facets: Gmsh's mesher can take minutes over the tip of a cone
         tags, x, _ = mesh.getNodes()
         vertices = np.zeros((int(tags.max()) + 1, 3))
         vertices[tags] = x.reshape(-1, 3)
 
-        def elements(dim: int, entities: list[tuple[int, int]]) -> tuple[Array, Array]:
-            blocks = [mesh.getElementsByType(dim, tag)[1].astype(int).reshape(-1, dim + 1) for _, tag in entities]
-            ids = np.repeat([tag for _, tag in entities], [len(block) for block in blocks])
-            return np.concatenate([np.empty((0, dim + 1), int), *blocks]), ids
+        def elements(dim: int) -> tuple[Array, Array]:
+            tags = [tag for _, tag in model.getEntities(dim)]
+            blocks = [mesh.getElementsByType(dim, tag)[1].astype(int).reshape(-1, dim + 1) for tag in tags]
+            return np.concatenate(blocks), np.repeat(tags, [len(block) for block in blocks])
 
-        shells = [model.getBoundary([solid], oriented=False) for solid in model.getEntities(3)]
-        triangles, faces = zip(*(elements(2, shell) for shell in shells or [model.getEntities(2)]), strict=True)
-        segments, curves = elements(1, model.getEntities(1))
-        triangles = np.concatenate([_oriented(vertices, some) for some in triangles])
-        return vertices, triangles, np.concatenate(faces), vertices[segments], curves
+        (segments, curves), (triangles, faces) = elements(1), elements(2)
+        long = np.diff(vertices[segments], axis=1).any(axis=(1, 2))
+        return vertices, triangles, faces, vertices[segments[long]], curves[long]
 
     return _with_model(content, work)
 
@@ -65,15 +66,6 @@ def onto_faces(content: bytes, x: Array, faces: Array, segments: Array, curves: 
         return x
 
     return _with_model(content, work)
-
-
-def _oriented(x: Array, triangles: Array) -> Array:
-    """The triangles of one solid: its largest shell faces outwards, and the others face into their cavities."""
-    triangles = library("igl").bfs_orient(triangles)[0]
-    shell = components(twins(sides(triangles))[0] // 3, len(triangles))
-    volumes = np.bincount(shell, dot(x[triangles[:, 0]] - x[triangles[0, 0]], area_vectors(x[triangles])))
-    wrong = (volumes > 0) != (np.abs(volumes) == np.abs(volumes).max())
-    return np.where(wrong[shell, None], triangles[:, ::-1], triangles)
 
 
 def _with_model(content: bytes, work: Callable[[Any], _Result]) -> _Result:
