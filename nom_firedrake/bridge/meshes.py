@@ -14,11 +14,13 @@ from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, Route, anywhere, combine
 from nom_firedrake.runtime.progress import stage
+from nom_firedrake.runtime.taping import untaped
 
 # Firedrake numbers the nodes of a box as a tensor product, and VTK round each face.
 _VTK_ORDER = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 4, 6, 2, 1, 5, 7, 3]}
 
 
+@untaped
 def body_of_mesh(mesh: firedrake.MeshGeometry) -> Body:
     """A mesh's vertices, cells and ids. Each rank gives what it owns."""
     if not isinstance(mesh, firedrake.MeshGeometry):

@@ -9,7 +9,8 @@ from ufl.domain import extract_unique_domain
 
 from nom_firedrake.bridge.meshes import mesh_for, space_of_shape, vertex_function
 from nom_firedrake.runtime.errors import UnsupportedError
-from nom_firedrake.runtime.parallel import Array, anywhere
+from nom_firedrake.runtime.parallel import Array, Route, anywhere
+from nom_firedrake.runtime.taping import untaped
 from nom_firedrake.spaces.cloud import Cloud
 from nom_firedrake.spaces.evaluation import evaluate
 from nom_firedrake.spaces.field import Field
@@ -61,21 +62,30 @@ def transfer_into(u: Field, source: Expr) -> None:
         )
     if isinstance(source, Field):
         u.values = evaluate(source, cloud.points, 0.5)
-    elif is_source_of(mesh, cloud):
-        f, route, nodes = vertex_function(mesh, cloud.geometry, u.ufl_shape)
-        u.array[:] = route.reply(f.interpolate(source).dat.data_ro.reshape(-1, width)[nodes])
-    elif not mesh.topological_dimension:
-        raise UnsupportedError("A field on a vertex-only mesh has no values between its points. Write to u.values.")
     else:
-        try:
-            points = firedrake.VertexOnlyMesh(mesh, np.array(cloud.points), redundant=False)
-        except VertexOnlyMeshMissingPointsError as error:
-            raise ValueError(f"The mesh does not cover the cloud. Enlarge it or its tolerance. {error}") from error
-        found = firedrake.Function(space_of_shape(points, "DG", 0, u.ufl_shape)).interpolate(source)
-        ordered = firedrake.Function(space_of_shape(points.input_ordering, "DG", 0, u.ufl_shape)).interpolate(found)
-        u.array[:] = ordered.dat.data_ro.reshape(-1, width)
+        f, route, nodes = sampled_on_mesh(cloud, source)
+        u.array[:] = route.reply(f.dat.data_ro.reshape(-1, width)[nodes])
 
 
+def sampled_on_mesh(cloud: Cloud, source: Expr) -> tuple[firedrake.Function, Route, Array]:
+    """A Firedrake function with an expression's values at a cloud's points, the route to each node, and the nodes."""
+    mesh, shape = extract_unique_domain(source), source.ufl_shape
+    if is_source_of(mesh, cloud):
+        f, route, nodes = vertex_function(mesh, cloud.geometry, shape)
+        return f.interpolate(source), route, nodes
+    if not mesh.topological_dimension:
+        raise UnsupportedError("A field on a vertex-only mesh has no values between its points. Write to u.values.")
+    try:
+        points = untaped(firedrake.VertexOnlyMesh)(mesh, np.array(cloud.points), redundant=False)
+    except VertexOnlyMeshMissingPointsError as error:
+        raise ValueError(f"The mesh does not cover the cloud. Enlarge it or its tolerance. {error}") from error
+    found = firedrake.Function(space_of_shape(points, "DG", 0, shape)).interpolate(source)
+    ordered = firedrake.Function(space_of_shape(points.input_ordering, "DG", 0, shape)).interpolate(found)
+    count = len(cloud.points)
+    return ordered, Route(cloud.comm, np.full(count, cloud.comm.rank)), np.arange(count)
+
+
+@untaped
 def is_source_of(mesh: firedrake.MeshGeometry, cloud: Cloud) -> bool:
     """Whether the cloud's points are the mesh's vertices, where those are now. Collective."""
     if cloud.source_mesh is None or mesh is not cloud.source_mesh:

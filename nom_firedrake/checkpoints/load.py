@@ -23,6 +23,7 @@ from nom_firedrake.operators.support import UserWeight
 from nom_firedrake.runtime.files import PathLike
 from nom_firedrake.runtime.parallel import Array, Comm, Route, anywhere, refuse, together
 from nom_firedrake.runtime.progress import stage
+from nom_firedrake.runtime.taping import untaped
 from nom_firedrake.spaces.constructors import FunctionSpace
 from nom_firedrake.spaces.space import MixedFunctionSpace, Space
 
@@ -38,6 +39,7 @@ class Checkpoint:
     attributes: Attributes
 
 
+@untaped
 def load_checkpoint(
     path: PathLike, *, comm: Comm = MPI.COMM_WORLD, weight: UserWeight | Sequence[UserWeight] | None = None
 ) -> Checkpoint:

@@ -1,6 +1,7 @@
 """A form as groups of pointwise coefficients, one for each product of test and trial samples."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import NamedTuple
 
 import ufl
 from ufl.algorithms.analysis import has_type
@@ -22,6 +23,16 @@ from nom_firedrake.spaces.cloud import Cloud
 from nom_firedrake.spaces.space import Space, require_space
 
 
+class Piece(NamedTuple):
+    """An expanded integrand on one quadrature."""
+
+    setting: Setting
+    where: Label
+    pairs: Pairs | None
+    quadrature: Quadrature
+    integrand: Expr
+
+
 class FormAnalysis:
     """The analysis of a form, from which its assemblers generate their kernels.
 
@@ -30,6 +41,7 @@ class FormAnalysis:
 
     Attributes:
         spaces: the test space and the trial space, as far as the form has them.
+        pieces: what it sums.
     """
 
     def __init__(self, form: ufl.Form, keep_hourglass: bool = False, beside: Sequence[Expr] = ()) -> None:
@@ -38,20 +50,40 @@ class FormAnalysis:
         if [v.number() for v in form.arguments()] not in ([], [0], [0, 1]):
             raise UnsupportedError("A form has a test function, a test and a trial function, or neither.")
         integrals = list(self._integrals(form))
-        self.terminals = terminals = Terminals(self.cloud, [*(integrand for *_, integrand in integrals), *beside])
+        self.terminals = Terminals(self.cloud, [*(integrand for *_, integrand in integrals), *beside])
         self._keep_hourglass = keep_hourglass
         volume = [integrand for setting, *_, integrand in integrals if setting == "volume"]
         self._axis = None if self._is_collocated() else axis.radial_axis(self.cloud.geometry, volume)
-        terminals.axial = self._axis is not None
+        self.terminals.axial = self._axis is not None
         self._groups: dict[Hashable, list[Group]] = {}
+        self.pieces: list[Piece] = []
         for setting, where, pairs, integrand in integrals:
             for group in self._groups_on(pairs, where) if pairs else self._groups_of(setting, where, integrand):
-                terminals.setting, terminals.sites, terminals.pairs = setting, group.quadrature.sites, pairs
                 on_axis = self._axis if group.quadrature.loads_only else None
                 on_it = axis.with_limits if self.spaces else axis.left_on
-                self._add(group.terms, integrand if on_axis is None else on_it(integrand, on_axis))
+                summand = integrand if on_axis is None else on_it(integrand, on_axis)
+                self._add(group.terms, Piece(setting, where, pairs, group.quadrature, summand))
                 if on_axis is not None and self.spaces:
                     group.terms = {key: node for key, node in group.terms.items() if not key[0].sampler.degree}
+        self._finish()
+
+    @classmethod
+    def of_pieces(cls, cloud: Cloud, spaces: list[Space], pieces: Sequence[Piece], axial: bool) -> "FormAnalysis":
+        """The analysis of a sum of pieces as they stand, such as the derivatives of another's."""
+        self = cls.__new__(cls)
+        self.cloud, self.spaces, self.pieces, self._groups, self._keep_hourglass = cloud, spaces, [], {}, False
+        self.terminals = Terminals(cloud, [piece.integrand for piece in pieces])
+        self.terminals.axial = axial
+        for piece in pieces:
+            if piece.pairs:
+                (group,) = self._groups_on(piece.pairs, piece.where)
+            else:
+                (group,) = self._groups.setdefault(piece.quadrature, [Group(piece.quadrature, {})])
+            self._add(group.terms, piece)
+        self._finish()
+        return self
+
+    def _finish(self) -> None:
         self._unfold_sums()
         self.groups = [group for groups in self._groups.values() for group in groups if group.terms]
 
@@ -84,10 +116,12 @@ class FormAnalysis:
             self._groups[rule, arguments] = [Group(part, {}) for part in rule(geometry, *arguments)]
         return self._groups[rule, arguments]
 
-    def _add(self, terms: dict[tuple[Sample, ...], int], integrand: Expr) -> None:
-        arithmetic = self.terminals.arithmetic
-        for symbols, node in sorted(Scalariser(self.terminals)(integrand).items()):
-            for samples, factor in self._samples(symbols, self.terminals.setting):
+    def _add(self, terms: dict[tuple[Sample, ...], int], piece: Piece) -> None:
+        terminals, arithmetic = self.terminals, self.terminals.arithmetic
+        terminals.setting, terminals.sites, terminals.pairs = piece.setting, piece.quadrature.sites, piece.pairs
+        self.pieces.append(piece)
+        for symbols, node in sorted(Scalariser(terminals)(piece.integrand).items()):
+            for samples, factor in self._samples(symbols, piece.setting):
                 terms[samples] = arithmetic.add(terms.get(samples, arithmetic.zero), arithmetic.multiply(node, factor))
 
     def _unfold_sums(self) -> None:

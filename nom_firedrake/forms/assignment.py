@@ -29,7 +29,7 @@ def assigned_values(V: Space, source: Value) -> Array:
             if source.ufl_shape == V.value_shape or is_number:
                 return values
         except _NeedsKernel:
-            source = _with_constants(source, {})
+            source = with_constants(source)
     return Interpolator(V, source)()
 
 
@@ -60,8 +60,12 @@ def _arithmetic(expression: Expr, indices: MultiIndex | None) -> Array:
     raise _NeedsKernel
 
 
-def _with_constants(expression: Expr, done: dict[int, Expr]) -> Expr:
+def with_constants(expression: Expr) -> Expr:
     """The expression with a `Constant` for each number, except the powers and orders that shape its code."""
+    return _with_constants(expression, {})
+
+
+def _with_constants(expression: Expr, done: dict[int, Expr]) -> Expr:
     if isinstance(expression, classes.RealValue):
         return Constant(float(expression))
     if id(expression) not in done:

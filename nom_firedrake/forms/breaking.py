@@ -14,6 +14,7 @@ from nom_firedrake.forms.scalarise import expand
 from nom_firedrake.forms.sources import Write
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, Route, combine
+from nom_firedrake.runtime.taping import refuse_annotation
 from nom_firedrake.spaces.space import Space, require_space
 
 
@@ -55,6 +56,7 @@ class BondBreaker:
         >>> breaker.update(), breaker.update()
         (2, 0)
         """
+        refuse_annotation("A BondBreaker", "Bonds may break before the tape is recorded.")
         with PETSc.Log.Event("NOMBreakBonds"):
             return self._take(self._find(self._empty_list()))
 

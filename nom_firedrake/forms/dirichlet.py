@@ -12,6 +12,7 @@ from nom_firedrake.forms.pointwise import Interpolator, Value
 from nom_firedrake.geometry.labels import Label
 from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
 from nom_firedrake.runtime.parallel import Array, anywhere
+from nom_firedrake.runtime.taping import taped, untaped
 from nom_firedrake.spaces.field import Field
 from nom_firedrake.spaces.space import Space, require_space
 
@@ -124,7 +125,10 @@ class DirichletBC(NotFiredrakes, BCBase):
         >>> round(float(u.at(0, 0.5)), 8)
         3.0
         """
-        self._put(u, self.values() if state is None else self._entries(state) - self.values())
+        if state is None:
+            self._put(u, self.values(), self.function_arg)
+        else:
+            self._put(u, self._entries(state) - self.values(), None)
 
     def zero(self, r: Field | PETSc.Vec) -> None:
         """Set the fixed entries of `r`, a function or an assembled vector, to zero.
@@ -135,16 +139,18 @@ class DirichletBC(NotFiredrakes, BCBase):
         >>> float(r.values.sum())  # the inner points
         9.0
         """
-        self._put(r, 0)
+        self._put(r, 0, 0)
 
     def set(self, r: Field | PETSc.Vec, val: Field | float) -> None:
         """Set the fixed entries of `r` to a number, or to those of the function `val`."""
-        self._put(r, self._entries(val) if isinstance(val, Field) else val)
+        self._put(r, *((self._entries(val), None) if isinstance(val, Field) else (val, val)))
 
     def _entries(self, u: Field) -> Array:
         return u.array[self.nodes, self.columns_in(u.function_space())]
 
-    def _put(self, target: Field | PETSc.Vec, values: Array | float) -> None:
+    @taped("put")
+    def _put(self, target: Field | PETSc.Vec, values: Array | float, source: Value | None) -> None:
+        """`source` tells the tape what the values are, if they are an expression's."""
         if isinstance(target, Field):
             target.array[self.nodes, self.columns_in(target.function_space())] = values
         elif isinstance(target, PETSc.Vec):
@@ -161,6 +167,7 @@ class DirichletBC(NotFiredrakes, BCBase):
                 "a matrix, write nom.assemble(a, bcs=bcs)."
             )
 
+    @untaped
     def values(self) -> Array:
         """The present value of g, which broadcasts to ``(nodes, components)``. Collective."""
         if self._compiled is None or self._compiled[0] is not self.function_arg:

@@ -1,6 +1,6 @@
 """Evaluation of expressions at the points."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import TypeAlias
 
@@ -63,13 +63,8 @@ class Interpolator:
         if isinstance(self._source, np.ndarray | firedrake.Constant):
             return
         cloud = V.mesh()
-        domains = extract_domains(self._source)
-        on_mesh = len(domains) == 1 and not isinstance(domains[0], Cloud)
-        for part in [self._source] if on_mesh else extract_coefficients(self._source):
-            if extract_domains(part)[0] is not cloud:
-                self._foreign[part] = Field(point_space(V, part.ufl_shape))
-        if self._foreign:
-            self._source = self._foreign[self._source] if on_mesh else ufl.replace(self._source, self._foreign)
+        self._foreign = {part: Field(point_space(V, part.ufl_shape)) for part in foreign_parts(cloud, self._source)}
+        self._source = with_stand_ins(self._source, self._foreign)
         if not isinstance(self._source, Field):
             where = np.arange(V.geometry.layout.owned) if points is None else points
             self._evaluator = Evaluator(cloud, self._source, unweighted(where))
@@ -83,6 +78,21 @@ class Interpolator:
         if isinstance(self._source, Field):
             return self._source.array[self._rows]
         return self._source if isinstance(self._source, np.ndarray) else self._source.values()
+
+
+def foreign_parts(cloud: Cloud, expression: Expr) -> list[Expr]:
+    """The whole of an expression on a Firedrake mesh; otherwise its functions that are not on the cloud."""
+    domains = extract_domains(expression)
+    if len(domains) == 1 and not isinstance(domains[0], Cloud):
+        return [expression]
+    return [f for f in extract_coefficients(expression) if extract_domains(f)[0] is not cloud]
+
+
+def with_stand_ins(expression: Expr, stand_ins: Mapping[Expr, Field]) -> Expr:
+    """The expression with functions in place of such parts."""
+    if not stand_ins:
+        return expression
+    return stand_ins[expression] if expression in stand_ins else ufl.replace(expression, stand_ins)
 
 
 def point_space(V: Space, shape: tuple[int, ...]) -> Space:

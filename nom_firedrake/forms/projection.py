@@ -3,17 +3,14 @@
 import numpy as np
 import ufl
 from firedrake import TestFunction
-from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import has_type
 from ufl.classes import Expr
-from ufl.domain import extract_domains
 
 from nom_firedrake.bridge.projection import project_into
 from nom_firedrake.forms.assemble import assembler
-from nom_firedrake.forms.pointwise import Interpolator, Value, as_expression, point_space
+from nom_firedrake.forms.pointwise import Interpolator, Value, as_expression, foreign_parts, point_space, with_stand_ins
 from nom_firedrake.forms.scalarise import expand
 from nom_firedrake.runtime.parallel import Array
-from nom_firedrake.spaces.cloud import Cloud
 from nom_firedrake.spaces.field import Field
 from nom_firedrake.spaces.space import Space
 
@@ -31,15 +28,12 @@ def projected(V: Space, source: Value) -> Array:
         if not V.numbers:
             return values.copy()
         loads = values * volumes
-    return V.unknowns.pack_loads(loads) / V.unknowns.pack_loads(volumes)
+    return V.unknowns.pack_loads(loads) / V.masses()
 
 
 def _on_cloud(V: Space, expression: Expr) -> Expr:
     """The expression, with projections in place of the parts that live on a mesh or on another cloud."""
-    domains = extract_domains(expression)
-    on_mesh = len(domains) == 1 and not isinstance(domains[0], Cloud)
-    parts = [expression] if on_mesh else extract_coefficients(expression)
-    foreign = {f: Field(point_space(V, f.ufl_shape)) for f in parts if extract_domains(f)[0] is not V.mesh()}
+    foreign = {part: Field(point_space(V, part.ufl_shape)) for part in foreign_parts(V.mesh(), expression)}
     for part, stand_in in foreign.items():
         project_into(stand_in, part)
-    return foreign[expression] if on_mesh else ufl.replace(expression, foreign) if foreign else expression
+    return with_stand_ins(expression, foreign)

@@ -18,6 +18,7 @@ from nom_firedrake.frontend.cofunction import Cofunction
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.runtime.taping import taped
 from nom_firedrake.spaces.cloud import Cloud
 from nom_firedrake.spaces.field import Field
 from nom_firedrake.spaces.space import Space, require_space
@@ -26,6 +27,7 @@ from nom_firedrake.spaces.space import Space, require_space
 _IGNORED = {"form_compiler_parameters", "sub_mat_type", "appctx", "allocation_integral_types", "ad_block_tag"}
 
 
+@taped("assemble")
 def assemble(
     form: ufl.Form | Expr | PETSc.Vec,
     bcs: Conditions = None,

@@ -1,5 +1,7 @@
 """Numbers on bonds, as users see them."""
 
+from typing import NoReturn
+
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
@@ -8,7 +10,9 @@ from ufl.classes import Expr
 from nom_firedrake.forms.bond_field import BondField
 from nom_firedrake.forms.bond_values import BondEvaluator, bond_ends
 from nom_firedrake.forms.pairs import Bonds
+from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, together
+from nom_firedrake.runtime.taping import note_exposure, taped
 from nom_firedrake.spaces.cloud import read_only
 from nom_firedrake.spaces.space import Space, require_space
 
@@ -57,6 +61,12 @@ class BondFunction(BondField):
                 raise ValueError(f"Give one number, or one for each of this rank's {mask.sum()} bonds.")
             array[mask] = values
         self.store(array)
+        note_exposure(self)
+
+    @property
+    def block_variable(self) -> NoReturn:
+        """What pyadjoint asks of a control."""
+        raise UnsupportedError("A BondFunction cannot be a control. Write it in terms of a nom.Function at its ends.")
 
     @property
     def ends(self) -> Array:
@@ -71,6 +81,7 @@ class BondFunction(BondField):
         geometry = self.function_space().geometry
         return geometry.layout.gather(geometry.numbers)[np.column_stack(bond_ends(self.pairs)[1:])]
 
+    @taped("on bonds")
     def interpolate(self, expression: Expr | float) -> "BondFunction":
         """Take the values of a scalar that is written as under ``dB``, and may hold this function. Collective.
 

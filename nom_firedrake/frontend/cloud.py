@@ -23,6 +23,7 @@ from nom_firedrake.reconstruction.complete import Inside, completed
 from nom_firedrake.runtime.files import PathLike
 from nom_firedrake.runtime.parallel import Array, Comm, anywhere, together
 from nom_firedrake.runtime.progress import stage
+from nom_firedrake.runtime.taping import untaped
 from nom_firedrake.runtime.warning import warn
 from nom_firedrake.shapes.images import body_of_image
 from nom_firedrake.spaces.cloud import Cloud
@@ -190,6 +191,7 @@ class PointCloud(Cloud):
         return {}
 
     @cached_property
+    @untaped
     def point_data(self) -> dict[str, Function]:
         """The values that came with the points in a file, as functions on the default spaces."""
         functions = {}

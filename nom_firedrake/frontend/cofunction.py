@@ -8,6 +8,7 @@ import firedrake
 import numpy as np
 import ufl
 from petsc4py import PETSc
+from pyadjoint import annotate_tape
 from ufl.domain import extract_domains
 
 from nom_firedrake.forms.assemble import assembler
@@ -16,11 +17,13 @@ from nom_firedrake.forms.loads import Combination, Terms, load_form, number, pre
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
 from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.runtime.taping import taped
 from nom_firedrake.spaces.cloud import read_only
+from nom_firedrake.spaces.overloaded import Overloaded
 from nom_firedrake.spaces.space import DualSpace, Space
 
 
-class Cofunction(Combination):
+class Cofunction(Combination, Overloaded):
     """What `assemble` gives for a linear form: a ``PETSc.Vec`` that knows its space.
 
     It stands wherever a linear form may, as in ``a == b`` or ``F - b``, and is read anew at each solve. There a
@@ -40,9 +43,9 @@ class Cofunction(Combination):
 
     def __init__(self, V: "DualSpace | Cofunction | None" = None, name: str | None = None) -> None:
         self.space: Space | None = None  # PETSc makes the results of its own methods with no arguments
-        self._name = name or "cofunction"
+        self._name, self._first_state = name or "cofunction", -1
         if isinstance(V, Cofunction):
-            self.adopt(V._known_space(), V.array_r.copy())
+            self.adopt(V._known_space(), np.zeros(V.getLocalSize())).assign(V)
         elif isinstance(V, DualSpace):
             self.adopt(V.dual(), np.zeros(V.dual().sizes[0]))
         elif V is not None:
@@ -51,7 +54,20 @@ class Cofunction(Combination):
     def adopt(self, V: Space, packed: Array) -> Self:
         """Become the vector over an array of V's unknowns. For use within the package."""
         self.space = V
-        return self.createWithArray(packed.reshape(-1), V.sizes, V.unknowns.block, V.comm)
+        self._first_state = self.createWithArray(packed.reshape(-1), V.sizes, V.unknowns.block, V.comm).stateGet()
+        return self
+
+    def is_as_made(self) -> bool:
+        """Whether this rank's entries are those that it adopted. For use within the package, as are the next two."""
+        return self.stateGet() == self._first_state
+
+    def unknowns(self) -> Array:
+        """This rank's entries, read only."""
+        return self.array_r
+
+    def set_unknowns(self, packed: Array) -> None:
+        """Take new ones."""
+        self.array_w[:] = packed.ravel()
 
     def function_space(self) -> DualSpace:
         """The dual of the test function's space."""
@@ -85,6 +101,7 @@ class Cofunction(Combination):
         """A view of the entries of field or component i, with a `dat`."""
         return _Part(self, self._known_space().sub(i))
 
+    @taped("assign vector")
     def assign(self, expression: PETSc.Vec | ufl.Form | float) -> Self:
         """Take the entries of `expression`: another vector, a linear form or a number. Returns this vector.
 
@@ -110,6 +127,7 @@ class Cofunction(Combination):
         """Set every entry to zero."""
         return self.assign(0)
 
+    @taped("represent")
     def riesz_representation(self, riesz_map: str = "L2", *, bcs: Conditions = None, **ignored: Any) -> Function:
         """The function whose inner products with the test functions are these entries.
 
@@ -130,7 +148,7 @@ class Cofunction(Combination):
             )
         u, values = Function(V), self.array_r.reshape(V.unknowns.shape).copy()
         if riesz_map == "L2":
-            values /= V.unknowns.pack_loads(V.geometry.volumes[:, None].repeat(V.width, axis=1))
+            values /= V.masses()
         Constraints(V, bcs).impose(values)
         u.set_unknowns(values)
         return u
@@ -139,8 +157,11 @@ class Cofunction(Combination):
         """A new vector with these entries; or as in PETSc, `result` with them. Without `deepcopy`, this vector."""
         if isinstance(result, bool):  # Firedrake's first argument
             return self.copy(deepcopy=result)
+        if deepcopy and result is None and self.space is not None and annotate_tape():
+            return Cofunction(self)
         return self._like(super().copy(result)) if deepcopy else self
 
+    @taped("action")
     def __call__(self, u: Function) -> float:
         """The linear form's value for a function: the sum of the entries times its values. Collective."""
         if not isinstance(u, Function) or u.function_space() != self._known_space():

@@ -10,6 +10,7 @@ from nom_firedrake.frontend.function import Function
 from nom_firedrake.operators import selection
 from nom_firedrake.operators.support import Support
 from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.runtime.taping import refuse_annotation
 from nom_firedrake.spaces.space import Space, require_space
 
 _ROWS = 10_000  # at a time, so that no array has a number for every bond
@@ -17,7 +18,7 @@ _ROWS = 10_000  # at a time, so that no array has a number for every bond
 
 def _field(V: Space, name: str, values: Array) -> Function:
     field = Function(V.with_shape(()), name)
-    field.values[:] = values
+    field.array[:, 0] = values
     return field
 
 
@@ -47,6 +48,7 @@ def hourglass_energy(u: Function, penalty: Expr | float = 1.0) -> Function:
     >>> round(nom.norm(nom.hourglass_energy(u)), 8)  # the fit explains all of a linear field
     0.0
     """
+    refuse_annotation("hourglass_energy, on which error_indicator is built,")
     V = u.function_space()
     parts = ScalarAssembler(FormAnalysis(hourglass(u, u, penalty), keep_hourglass=True)).by_point()
     return _field(V.subspaces[0], "hourglass energy", parts / V.geometry.volumes)

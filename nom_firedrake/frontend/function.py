@@ -9,6 +9,7 @@ import ufl
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
+from pyadjoint import annotate_tape
 
 from nom_firedrake.bridge.transfer import to_firedrake
 from nom_firedrake.forms.assignment import assigned_values
@@ -18,6 +19,7 @@ from nom_firedrake.forms.projection import projected
 from nom_firedrake.frontend.dat import Dat
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, combine, refuse
+from nom_firedrake.runtime.taping import note_exposure, refuse_annotation, taped
 from nom_firedrake.spaces.evaluation import evaluate
 from nom_firedrake.spaces.field import Field
 from nom_firedrake.spaces.space import DualSpace, Space, require_space
@@ -64,7 +66,9 @@ class Function(Field):
             name, val = None, name
         super().__init__(require_space(V.function_space() if isinstance(V, Function) else V, "nom.Function"), name)
         self._rate: Function | None = None
-        if isinstance(V, Function):
+        if isinstance(V, Function) and annotate_tape():
+            self.assign(V)
+        elif isinstance(V, Function):
             self._rows[:] = V._rows
         if val is not None:
             self._start_from(val.function if isinstance(val, Dat) else val)
@@ -80,6 +84,7 @@ class Function(Field):
         else:
             wrong = np.size(val) != (V.width if V.is_real else self.array.size)
             refuse(V.comm, "val must be a number, or have a value for each of cloud.points." if wrong else None)
+            note_exposure(self)
             self.store(np.reshape(val, (-1, V.width)))
 
     @property
@@ -92,6 +97,7 @@ class Function(Field):
         ...     vector.norm()
         3.0
         """
+        note_exposure(self)
         return Dat(self, self.subfunctions)
 
     @property
@@ -134,14 +140,12 @@ class Function(Field):
         >>> round(nom.errornorm(before, u.assign(2)), 8)
         2.0
         """
-        other = Function(self, self._name)
-        if not deepcopy:
-            other.share(self)
-        return other
+        return Function(self, self._name) if deepcopy else Function(self.function_space(), self._name, val=self)
 
     def __deepcopy__(self, memo: object) -> "Function":
         return self.copy(deepcopy=True)
 
+    @taped("interpolate")
     def interpolate(self, expression: Value, *, subset: ArrayLike | None = None, **ignored: Any) -> "Function":
         """Take the values of an expression at the points, and return this function.
 
@@ -159,6 +163,7 @@ class Function(Field):
         _check_ignored(ignored, "interpolate")
         return self._set(Interpolator(self.function_space(), expression)(), subset)
 
+    @taped("assign")
     def assign(self, expression: Value, subset: ArrayLike | None = None, **ignored: Any) -> "Function":
         """Take the values of an expression in functions, and return this function. A new number compiles nothing.
 
@@ -173,6 +178,7 @@ class Function(Field):
         _check_ignored(ignored, "assign")
         return self._set(assigned_values(self.function_space(), expression), subset)
 
+    @taped("project")
     def project(self, expression: Value, bcs: Conditions = None, **ignored: Any) -> "Function":
         """Take the L2 projection of an expression, which keeps its integral, and return this function.
 
@@ -261,8 +267,10 @@ class Function(Field):
             raise UnsupportedError(
                 "Evaluate a function on a cloud with u.at(point), and interpolate a derivative first."
             )
+        refuse_annotation("Calling an expression at a point", "Or write u.at(point).")
         return float(self.at(x)[tuple(component)])
 
+    @taped("to_firedrake")
     def to_firedrake(
         self, V: ufl.FunctionSpace | ufl.Mesh | None = None, *, tolerance: float = 0.5
     ) -> firedrake.Function:

@@ -16,6 +16,7 @@ from nom_firedrake.geometry.geometry import ASKEW, Geometry
 from nom_firedrake.operators.operators import Use
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, combine
+from nom_firedrake.runtime.taping import refuse_annotation
 from nom_firedrake.runtime.warning import warn
 from nom_firedrake.search.location import locate
 
@@ -53,6 +54,7 @@ def stress_intensity(
     >>> round(K1, 1), round(abs(K2), 1)
     (1.0, 0.0)
     """
+    refuse_annotation("stress_intensity", "The energy release rate, written as an integral, can be differentiated.")
     if not isinstance(u, Function) or u.function_space().is_mixed:
         raise ValueError("stress_intensity takes the displacement as a nom.Function, or as a field w.sub(i) of one.")
     V = u.function_space()

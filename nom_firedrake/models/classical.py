@@ -6,6 +6,7 @@ from typing import NamedTuple
 import firedrake
 import numpy as np
 import ufl
+from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
@@ -34,6 +35,7 @@ class _Strain(NamedTuple):
         return sum(components[k] * ufl.as_matrix(unit.tolist()) for k, unit in enumerate(self.basis))
 
 
+@no_annotations
 def correspondence(u: Expr, density: Density) -> ufl.Form:
     """The stored energy of a classical material, with the horizon of u's space. Collective.
 

@@ -6,6 +6,7 @@ import firedrake
 import numpy as np
 import ufl
 from mpi4py import MPI
+from pyadjoint import no_annotations
 from ufl.domain import extract_domains
 
 import nom_firedrake as nom
@@ -17,6 +18,7 @@ from nom_firedrake.models.weights import bond_weights, influence
 _MEAN_COSINE = {1: 1.0, 2: 2 / np.pi, 3: 0.5}
 
 
+@no_annotations
 def critical_stretch(
     V: ufl.FunctionSpace, E: Modulus, toughness: Modulus, nu: float | None = None, plane: str | None = None
 ) -> Modulus:

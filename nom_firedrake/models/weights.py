@@ -18,6 +18,7 @@ from weakref import WeakValueDictionary
 import firedrake
 import numpy as np
 import ufl
+from pyadjoint import no_annotations
 from ufl.classes import Expr
 
 import nom_firedrake as nom
@@ -38,6 +39,7 @@ def influence(length: _Length) -> _Length:
     return length**3 * (1 - 0.8 * length**2)
 
 
+@no_annotations
 def bond_weights(V: ufl.FunctionSpace) -> ufl.Coefficient:
     """A `BondFunction` w for which ``bond_sum(w * f, V)`` is the mean of f over a whole horizon. Collective."""
     key = V.mesh().ufl_id(), V.label()

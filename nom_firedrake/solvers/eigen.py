@@ -8,6 +8,7 @@ from slepc4py import SLEPc
 from nom_firedrake.forms.constraints import Conditions, Constraints
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
+from nom_firedrake.runtime.taping import refuse_annotation
 from nom_firedrake.solvers.defaults import FACTORS, use_factorisation
 from nom_firedrake.solvers.options import Options, Parameters
 from nom_firedrake.solvers.problems import check_form
@@ -131,6 +132,9 @@ class LinearEigensolver:
         >>> solver.solve()
         3
         """
+        refuse_annotation(
+            "An eigenvalue solve", "The Rayleigh quotient of its mode then has the eigenvalue's gradient."
+        )
         problem, es, supervisor = self._problem, self.es, self._supervisor
         self._pairs = self._pairs.take(np.empty(0, int))
         with supervisor.signals, PETSc.Log.Event("NOMEigensolve"):

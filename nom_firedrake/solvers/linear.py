@@ -126,6 +126,34 @@ class LinearSystem:
             raise ConvergenceError(diagnosis.SINGULAR)
         self._splits.finish(ksp, J, self.P.matrix)
 
+    def solve_accurately(self, ksp: PETSc.KSP, loads: Array, transposed: bool) -> Array | None:
+        """Outside a SNES, and whatever its tolerances: the flat solution, which is zero where it is held; or None."""
+        self.update(ksp, self.A.matrix, check=False)
+        pc, is_direct = ksp.getPC(), ksp.getType() == "preonly"
+        if is_direct and (pc.getType() not in FACTORS or self.P is not self.A):
+            return None
+        if transposed and (self._null or pc.getType() != "lu" or not is_direct):
+            transposed = not diagnosis.is_symmetric(self.A)
+            if transposed and (self._null or self.A.matrix_free or pc.getType() in ("cholesky", "python")):
+                return None
+        x, b = self.A.matrix.createVecs()
+        b.array_w[:] = self._constraints.zero(loads.copy())
+        if self.loose is not None:
+            b.array[self.loose.idle] = 0
+        x.zeroEntries()
+        ksp.setOperators(self.A.matrix, self.P.matrix)
+        pc.setReusePreconditioner(False)
+        rtol, atol, *_ = ksp.getTolerances()
+        ksp.setTolerances(rtol if rtol <= 1e-8 else 1e-10, 1e-300)
+        try:
+            (ksp.solveTranspose if transposed else ksp.solve)(b, x)
+        finally:
+            ksp.setTolerances(rtol, atol)
+        reason, solution = ksp.getConvergedReason(), self._constraints.zero(x.array_r.copy())
+        x.destroy()
+        b.destroy()
+        return solution if reason > 0 and (is_direct or reason != PETSc.KSP.ConvergedReason.CONVERGED_ITS) else None
+
     def forget(self, ksp: PETSc.KSP) -> None:
         """After a failure, trust neither the operators nor what PETSc has made of them."""
         self.A.forget()

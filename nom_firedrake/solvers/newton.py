@@ -79,10 +79,12 @@ class Newton:
         supervisor.keep_callbacks(self._ksp)
         system.configure(self._ksp)
 
-    def solve(self, start: Array) -> Array:
-        """The solution, from a start that, without `lift`, holds the boundary values. The iterate stays. Collective."""
+    def solve(self, start: Array, boundary: Array | None = None) -> Array:
+        """The solution from a start, whose fixed unknowns go to `boundary` or stay. The iterate stays. Collective."""
         before = self._iterate.array.copy()
-        self._boundary = start.take(self._fixed) if self._lift is None else self._constraints.values()
+        self._boundary = start.take(self._fixed) if boundary is None else boundary
+        if self._lift is None:
+            start.put(self._fixed, self._boundary)
         try:
             self._system.is_bounded = self.snes.getType().startswith("vi")
             if self._system.loose is not None and self._system.loose.may_exist:
@@ -97,6 +99,18 @@ class Newton:
             raise
         finally:
             self._iterate.store(before)
+
+    def linearised(self, loads: Array, transposed: bool) -> Array | None:
+        """Solve accurately with the Jacobian at the iterate, or its transpose, on the free unknowns. Collective.
+
+        Factors and preconditioners are kept if they are still right. It gives None if this linear solver cannot do it.
+        """
+        try:
+            with self._supervisor.running():
+                return self._system.solve_accurately(self._ksp, loads, transposed)
+        except (ConvergenceError, ValueError):
+            self._system.forget(self._ksp)
+            return None
 
     def set_bounds(self, lower: Array, upper: Array) -> None:
         """Keep the free unknowns between these values from now on. Collective."""

@@ -49,6 +49,7 @@ class NonlinearVariationalProblem(NotFiredrakes, firedrake.NonlinearVariationalP
 
     Attributes:
         iterate: the function in F that takes a solver's trial values.
+        has_exact_jacobian: whether J is known to be F's derivative.
 
     >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(4)))
     >>> u, v = nom.Function(V).assign(1), TestFunction(V)
@@ -77,7 +78,7 @@ class NonlinearVariationalProblem(NotFiredrakes, firedrake.NonlinearVariationalP
             raise ValueError("The residual F does not depend on the solution. Write it in terms of that function.")
         if objective is not None and not (isinstance(objective, ufl.Form) and not objective.arguments()):
             raise ValueError("The objective must be a form with no test function, such as an energy.")
-        self.F, self.u, self.iterate, self.E = F, u, u, objective
+        self.F, self.u, self.iterate, self.E, self.has_exact_jacobian = F, u, u, objective, J is None
         self._take_operators(firedrake.derivative(F, u) if J is None else J, Jp, bcs)
 
     def _take_operators(self, J: ufl.Form | PETSc.Mat, Jp: ufl.Form | PETSc.Mat | None, bcs: Conditions) -> None:
@@ -144,7 +145,7 @@ class LinearVariationalProblem(NonlinearVariationalProblem):
         else:
             check_form(load, V, 1, "The right side")
         # A stand-in takes the iterates, since a and L may read u's present values.
-        self.u, self.iterate, self.E = u, Function(V), None
+        self.u, self.iterate, self.E, self.L, self.has_exact_jacobian = u, Function(V), None, load, True
         self._take_operators(a, aP, bcs)
         if isinstance(a, PETSc.Mat):
             self.F = StoredResidual(a, self.iterate, L if isinstance(L, PETSc.Vec) else load)

@@ -12,6 +12,7 @@ from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.files import PathLike
 from nom_firedrake.runtime.signals import HeldSignals
+from nom_firedrake.runtime.taping import refuse_annotation, untaped
 from nom_firedrake.solvers.dynamics.evolution import Evolution
 from nom_firedrake.solvers.dynamics.methods import choose_method
 from nom_firedrake.solvers.dynamics.rates import Rates
@@ -46,6 +47,7 @@ class TimeStepper:
     -1.0
     """
 
+    @untaped
     def __init__(
         self,
         F: ufl.Form,
@@ -103,6 +105,7 @@ class TimeStepper:
             raise ValueError(f"The step must be positive and finite, not {dt}. Give dt.")
         self._state.dt, self._state.next_step, self._state.is_automatic = float(dt), None, False
 
+    @untaped
     def stable_step(self) -> float:
         """The longest step at which the integrator is stable about the present state; infinite if it is implicit.
 
@@ -141,6 +144,7 @@ class TimeStepper:
         >>> len(times), round(float(u.at(0.5)), 3)  # exp(-1)
         (51, 0.368)
         """
+        refuse_annotation("TimeStepper", "Or write the steps as a loop of nom.solve, which is taped.")
         end, start = self._options.number("ts_max_time", end), self._evolution.time
         if not start - 1e-9 * self.dt <= end < np.inf:
             raise ValueError(f"The end time {end} must be finite, and not before the present time {start}.")

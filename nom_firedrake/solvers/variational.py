@@ -17,6 +17,7 @@ from nom_firedrake.forms.slips import check_residual, watch_loads
 from nom_firedrake.frontend.cofunction import Cofunction
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.errors import UnsupportedError
+from nom_firedrake.runtime.taping import taped
 from nom_firedrake.solvers.coupling.solver import solve_together
 from nom_firedrake.solvers.jacobian import Action
 from nom_firedrake.solvers.linear import LinearSystem, NullSpaces
@@ -56,6 +57,7 @@ class NonlinearVariationalSolver:
 
     Attributes:
         snes: the PETSc solver.
+        problem, keywords, newton: for use within the package.
 
     >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(4)))
     >>> u, v = nom.Function(V), TestFunction(V)
@@ -83,11 +85,12 @@ class NonlinearVariationalSolver:
         appctx: dict[str, Any] | None = None,
         ad_block_tag: str | None = None,
     ) -> None:
+        self.keywords = {name: value for name, value in locals().items() if name not in ("self", "problem")}
         if not isinstance(problem, NonlinearVariationalProblem):
             raise ValueError(
                 "A solver on a cloud needs nom.NonlinearVariationalProblem or nom.LinearVariationalProblem."
             )
-        self._problem, options = problem, Options(solver_parameters, options_prefix)
+        self.problem, options = problem, Options(solver_parameters, options_prefix)
         self._is_linear = isinstance(problem, LinearVariationalProblem)
         self._breaker, self._chosen_type = breaker, options.get("snes_type")
         if options.get("snes_type").startswith("vi"):
@@ -105,12 +108,12 @@ class NonlinearVariationalSolver:
             system = LinearSystem(
                 problem.J, problem.Jp, problem.constraints, supervisor, nullspaces, loose=loose, may_use_cells=True
             )
-            self._newton = Newton(
+            self.newton = Newton(
                 problem.F, problem.iterate, problem.constraints, system, supervisor, callbacks, problem.E, lift
             )
             if not self._is_linear and system.A.analysis is not None:
                 check_residual(assembler(problem.F).analysis, system.A.analysis)
-        self.snes, self.options_prefix = self._newton.snes, options.prefix
+        self.snes, self.options_prefix = self.newton.snes, options.prefix
 
     @property
     def parameters(self) -> dict[str, object]:
@@ -120,11 +123,12 @@ class NonlinearVariationalSolver:
 
     def get_solution(self) -> Function:
         """The function that is solved for."""
-        return self._problem.u
+        return self.problem.u
 
     def invalidate_jacobian(self) -> None:
         """Do nothing: the solver notices for itself when something that its matrix reads has changed."""
 
+    @taped("solve")
     def solve(self, bounds: Bounds | None = None) -> Function:
         """Solve and return the solution; or raise Firedrake's `ConvergenceError`, and leave it and the bonds alone.
 
@@ -138,14 +142,14 @@ class NonlinearVariationalSolver:
         >>> round(float(solver.solve(bounds=(None, 1.5)).at(0.5)), 8)
         1.5
         """
-        u, breaker = self._problem.u, self._breaker
+        u, breaker = self.problem.u, self._breaker
         breaks = u.function_space().geometry.breaks
         with self._supervisor.signals, PETSc.Log.Event("NOMSolve"):
             PETSc.garbage_cleanup(u.comm)
             if bounds is not None:
                 self._take_bounds(bounds)
-            if isinstance(F := self._problem.F, ufl.Form):
-                watch_loads(F, assembler(F).analysis, self._problem.iterate)
+            if isinstance(F := self.problem.F, ufl.Form):
+                watch_loads(F, assembler(F).analysis, self.problem.iterate)
             before, revision = u.array.copy(), breaks.revision
             try:
                 self._solve_once()
@@ -159,14 +163,12 @@ class NonlinearVariationalSolver:
         return u
 
     def _solve_once(self) -> None:
-        problem = self._problem
+        problem = self.problem
         start = np.zeros(problem.u.function_space().unknowns.shape) if self._is_linear else problem.u.unknowns().copy()
-        if not self._lifts:
-            problem.constraints.impose(start)
-        problem.u.set_unknowns(self._newton.solve(start))
+        problem.u.set_unknowns(self.newton.solve(start, problem.constraints.values()))
 
     def _take_bounds(self, bounds: Bounds) -> None:
-        u, V = self._problem.u, self._problem.u.function_space()
+        u, V = self.problem.u, self.problem.u.function_space()
         if not isinstance(bounds, tuple | list) or len(bounds) != 2:
             raise ValueError("bounds must be a pair, (lower, upper), of which one may be None.")
         lower, upper = (
@@ -176,7 +178,7 @@ class NonlinearVariationalSolver:
         V.geometry.refuse(
             np.sum(lower <= upper, axis=1) < V.width, "The lower bound is NaN or over the upper one at {point}."
         )
-        self._problem.constraints.impose(given := np.full(V.unknowns.shape, np.nan))
+        self.problem.constraints.impose(given := np.full(V.unknowns.shape, np.nan))
         given = V.unknowns.unpack(given)
         slack = 1e-12 * np.abs(given)
         V.geometry.refuse(
@@ -191,7 +193,7 @@ class NonlinearVariationalSolver:
             self._supervisor.options.override(snes_type="vinewtonrsls")
             self._supervisor.options.defaults(**_BOUNDED, snes_linesearch_type="basic")
             self._supervisor.configure(self.snes)
-        self._newton.set_bounds(V.unknowns.pack(lower), V.unknowns.pack(upper))
+        self.newton.set_bounds(V.unknowns.pack(lower), V.unknowns.pack(upper))
 
 
 class LinearVariationalSolver(NonlinearVariationalSolver):
@@ -274,9 +276,10 @@ class LinearSolver:
         if not isinstance(b, PETSc.Vec | ufl.Form):
             raise ValueError(f"The right side must be a vector from nom.assemble, not a {type(b).__name__}.")
         self._b.assign(b)
-        x.store(solver.solve().array)
+        x.assign(solver.solve())
 
 
+@taped()
 def solve(
     equation: ufl.equation.Equation | PETSc.Mat | Sequence[ufl.equation.Equation],
     u: Function | Sequence[firedrake.Function],

@@ -1,5 +1,6 @@
 """Values of a function between the points, as blends of the points' Taylor polynomials."""
 
+from collections.abc import Iterator
 from math import prod
 
 import numpy as np
@@ -7,11 +8,14 @@ from firedrake.exceptions import PointNotInDomainError
 from numpy.typing import ArrayLike
 
 from nom_firedrake.bodies.body import describe_point
+from nom_firedrake.operators import _stencil
 from nom_firedrake.operators.basis import monomials, multiplicity
 from nom_firedrake.operators.operators import Operators
-from nom_firedrake.runtime.parallel import Array, refuse, together
+from nom_firedrake.runtime.parallel import Array, combine, refuse, together
+from nom_firedrake.runtime.taping import taped
 from nom_firedrake.search.location import Located, locate
 from nom_firedrake.spaces.field import Field
+from nom_firedrake.spaces.space import Space
 
 
 class OutsideError(PointNotInDomainError, ValueError):
@@ -21,6 +25,7 @@ class OutsideError(PointNotInDomainError, ValueError):
     __str__ = ValueError.__str__
 
 
+@taped("evaluate")
 def evaluate(u: Field, where: ArrayLike, tolerance: float, dont_raise: bool = False) -> Array:
     """u at one point or at ``(k, d)`` points, which may differ from rank to rank."""
     V = u.function_space()
@@ -50,15 +55,52 @@ def evaluate(u: Field, where: ArrayLike, tolerance: float, dont_raise: bool = Fa
     return values[0] if single else values
 
 
+def evaluate_transposed(V: Space, points: Array, tolerance: float, weights: Array) -> Array:
+    """The transpose of `evaluate`: from a row of weights for each place to one for each owned point. Collective."""
+    layout, located = V.geometry.layout, locate(V.geometry, np.ascontiguousarray(points), tolerance)
+    weights, result = located.deliver(weights), np.zeros((layout.owned, V.width))
+    for field in V:
+        columns = slice(field.offset - V.offset, field.offset - V.offset + field.width)
+        if field.is_real:
+            result[:, columns] = combine(V.comm, weights[:, columns].sum(axis=0)) / layout.total
+        else:
+            result[:, columns] = _blend_transposed(field.operators, weights[:, columns], located)
+    return result
+
+
 def _blend(operators: Operators, values: Array, located: Located) -> Array:
-    layout, order = operators.geometry.layout, operators.order
+    layout = operators.geometry.layout
     slopes, values = layout.gather(operators.taylor(values)), layout.gather(values)
     result = np.zeros((len(located.nodes), values.shape[1]))
-    for nodes, shares, r in zip(located.nodes.T, located.shares.T, located.offsets.transpose(1, 2, 0), strict=True):
+    for nodes, shares, powers in _taylor_terms(located, operators.order):
         taylor = values[nodes]
-        for slot, axes in enumerate(monomials(len(r), order)):
-            # Where the shares reproduce linear fields, these factors make the blend's leading errors cancel.
-            factor = (1 - located.linear * len(axes) / (order + 1)) / multiplicity(axes)
-            taylor += (factor * prod(r[axis] for axis in axes))[:, None] * slopes[nodes, :, slot]
+        for slot, power in enumerate(powers):
+            taylor += power[:, None] * slopes[nodes, :, slot]
         result += shares[:, None] * taylor
     return result
+
+
+def _blend_transposed(operators: Operators, weights: Array, located: Located) -> Array:
+    layout, stencils = operators.geometry.layout, [operators.fits.present(k + 1) for k in range(operators.order)]
+    ends = np.cumsum([stencil.weights.shape[1] for stencil in stencils])
+    values, slopes = np.zeros((layout.size, weights.shape[1])), np.zeros((layout.size, weights.shape[1], ends[-1]))
+    for nodes, shares, powers in _taylor_terms(located, operators.order):
+        np.add.at(values, nodes, shares[:, None] * weights)
+        np.add.at(slopes, nodes, (shares[:, None] * weights)[:, :, None] * np.column_stack(powers)[:, None])
+    for stencil, part in zip(stencils, np.split(layout.reduce(slopes), ends[:-1], axis=2), strict=True):
+        _stencil.apply_transpose(stencil, np.ascontiguousarray(part), values, 0)
+    return layout.reduce(values)
+
+
+def _taylor_terms(located: Located, order: int) -> Iterator[tuple[Array, Array, list[Array]]]:
+    """For each corner of the places: its points, their shares, and the factors of their derivatives."""
+    for nodes, shares, r in zip(located.nodes.T, located.shares.T, located.offsets.transpose(1, 2, 0), strict=True):
+        # Where the shares reproduce linear fields, the first factor makes the blend's leading errors cancel.
+        yield (
+            nodes,
+            shares,
+            [
+                (1 - located.linear * len(axes) / (order + 1)) / multiplicity(axes) * prod(r[axis] for axis in axes)
+                for axes in monomials(len(r), order)
+            ],
+        )

@@ -8,17 +8,21 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
+from pyadjoint.block_variable import BlockVariable
 
-from nom_firedrake.runtime.errors import NotFiredrakes
+from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
 from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.runtime.taping import note_exposure
+from nom_firedrake.spaces.overloaded import Overloaded
 from nom_firedrake.spaces.space import Space
 
 
-class Field(NotFiredrakes, firedrake.Function):
+class Field(NotFiredrakes, Overloaded, firedrake.Function):
     """The base of `Function`. It descends from Firedrake's because Firedrake's `derivative` accepts nothing else.
 
     Attributes:
         whole: the field of which this is a view, or None.
+        owner: the field whose memory it shares and the first of its components there, or None.
     """
 
     _instead: ClassVar = {
@@ -38,6 +42,7 @@ class Field(NotFiredrakes, firedrake.Function):
         self._rows: Array = np.zeros((max(self._owned, 1), V.width))
         self._array = self._rows[: self._owned]
         self.whole: Field | None = None
+        self.owner: tuple[Field, int] | None = None
 
     @property
     def array(self) -> Array:
@@ -59,6 +64,26 @@ class Field(NotFiredrakes, firedrake.Function):
         """Become a view of another field's components, from `start` on."""
         self._rows = other._rows[:, start : start + self._rows.shape[1]]
         self._array = self._rows[: self._owned]
+        self.owner = (other, start) if other.owner is None else (other.owner[0], other.owner[1] + start)
+
+    @property
+    def block_variable(self) -> BlockVariable:
+        """Its present values on pyadjoint's tape, where a view is known only as part of its owner."""
+        if self.owner is None:
+            return super().block_variable
+        if self.owner[0].function_space() != self.function_space():
+            raise UnsupportedError(
+                "A view such as w.sub(i) cannot be a control. Control the whole function, or assign one to the view."
+            )
+        return self.owner[0].block_variable
+
+    @block_variable.setter
+    def block_variable(self, variable: BlockVariable) -> None:
+        Overloaded.block_variable.fset(self, variable)
+
+    def clear_block_variable(self) -> None:
+        """Cut it off from its past on the tape."""
+        Overloaded.clear_block_variable(self if self.owner is None else self.owner[0])
 
     def store(self, rows: Array) -> None:
         """Take values that broadcast to `array`. Collective if there is an "R" field."""
@@ -132,6 +157,7 @@ class Field(NotFiredrakes, firedrake.Function):
         >>> u.values.shape, round(nom.assemble(div(u) * dx), 8)
         ((25, 2), 2.0)
         """
+        note_exposure(self)
         return self.array.reshape(len(self.array), *self.ufl_shape)
 
     @values.setter

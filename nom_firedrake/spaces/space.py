@@ -287,6 +287,10 @@ class Space(_OnCloud, WithGeometry):
         """Their order in PETSc's vectors."""
         return Unknowns(self.geometry.layout, self.width, self.numbers)
 
+    def masses(self) -> Array:
+        """The diagonal of the mass matrix, as packed unknowns. Collective."""
+        return self.unknowns.pack_loads(self.geometry.volumes[:, None].repeat(self.width, axis=1))
+
     def fields(self) -> list[tuple[Operators, int, int]]:
         """Each field's operators, and where its components start and stop among this space's.
 

@@ -12,6 +12,7 @@ from nom_firedrake.frontend.items import cloud_and_functions
 from nom_firedrake.runtime.files import PathLike, write_on_first_rank
 from nom_firedrake.runtime.parallel import Array, together
 from nom_firedrake.runtime.progress import stage
+from nom_firedrake.runtime.taping import untaped
 from nom_firedrake.writers.exodus import EXODUS_SUFFIXES, encoded, nodal_variables, opened, put_step, write_exodus
 from nom_firedrake.writers.exodus_model import in_file_order
 from nom_firedrake.writers.steps import check_mode, checked_time, comes_before
@@ -38,6 +39,7 @@ class ExodusFile:
         if self.path.suffix.lower() not in EXODUS_SUFFIXES:
             raise ValueError(f"{path}: an Exodus file needs one of the suffixes {' '.join(EXODUS_SUFFIXES)}.")
 
+    @untaped
     def write(self, *items: Function | PointCloud, time: SupportsFloat | None = None) -> None:
         """Add a step, of what `nom.write` takes. Without a time, steps count up from 0. Collective.
 

@@ -1,0 +1,229 @@
+"""The base of the blocks: operations on flat arrays, with their checks."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import firedrake
+import numpy as np
+from pyadjoint import Block
+from pyadjoint.block_variable import BlockVariable
+
+from nom_firedrake.adjoint.formulas import Directions, Formula, Terminal
+from nom_firedrake.adjoint.ledger import Doubt, ledger, working_tape
+from nom_firedrake.adjoint.values import adjoint_of, entries, holder, like, mend_constant, write
+from nom_firedrake.runtime.errors import UnsupportedError
+from nom_firedrake.runtime.parallel import Array, refuse
+from nom_firedrake.spaces.cloud import Cloud
+from nom_firedrake.spaces.overloaded import Overloaded
+
+#: The untaped function that a recorder stands for.
+Run = Any
+#: An array for each dependency, or None.
+Arrays = Sequence[Array | None]
+
+
+class CloudBlock(Block):
+    """Make it before the operation, and `finish` it afterwards. Its outputs' entries are taken end to end."""
+
+    def __init__(self, name: str, cloud: Cloud, tag: str | None = None) -> None:
+        super().__init__(ad_block_tag=tag)
+        self._name, self._cloud, self._revision = name, cloud, cloud.geometry.breaks.revision
+        self._doubts: list[Doubt] = []
+        self._data: dict[BlockVariable, Any] = {}
+
+    def __str__(self) -> str:
+        return self._name
+
+    def depend(self, item: Any, differentiable: bool = True) -> int:
+        """Add a dependency with an item's present values, unless it is one, and give its number. Collective."""
+        if isinstance(item, firedrake.Constant):
+            mend_constant(item)
+        is_ours = isinstance(item, Overloaded | firedrake.Constant)
+        variable = ledger().variable(item, self._cloud.comm) if is_ours else item.block_variable
+        self._doubts += ledger().doubts.get(variable, []) if differentiable else []
+        self.add_dependency(item, no_duplicates=True)
+        if variable.creation_timestep < 0 and working_tape()._checkpoint_manager is not None:
+            # A schedule drops what it means to compute again, and no block computes these values.
+            self._data[variable] = ledger().share(variable, item._ad_create_checkpoint)
+        return self.get_dependencies().index(variable)
+
+    def finish(self, *items: Any) -> None:
+        """Go on the tape, with the items' present values as outputs."""
+        working_tape().add_block(self)
+        for item in items:
+            self.add_output(ledger().new_variable(item))
+            self.get_outputs()[-1].save_output()
+
+    def forward(self, inputs: Sequence[Array]) -> Array:
+        """The outputs."""
+        raise NotImplementedError
+
+    def tangent(self, inputs: Sequence[Array], changes: Arrays) -> Array:
+        """The change of the outputs."""
+        raise NotImplementedError
+
+    def backward(self, inputs: Sequence[Array], adjoint: Array, wanted: set[int]) -> dict[int, Array]:
+        """The adjoints of some dependencies."""
+        raise NotImplementedError
+
+    def curvature(
+        self, inputs: Sequence[Array], adjoint: Array, second: Array, changes: Arrays, wanted: set[int]
+    ) -> dict[int, Array]:
+        """The change of those adjoints, given that of the outputs' adjoint. This is right for a linear block."""
+        return self.backward(inputs, second, wanted)
+
+    def evaluate_adj(self, markings: bool = False) -> None:
+        if any(output.is_functional_dependency for output in self.get_outputs()):
+            self._check_doubts()
+        super().evaluate_adj(markings)
+
+    def evaluate_tlm(self, markings: bool = False) -> None:
+        self._check_doubts()
+        super().evaluate_tlm(markings)
+
+    def _check_doubts(self) -> None:
+        message = next((doubt.message for doubt in self._doubts if doubt.is_founded()), None)
+        refuse(self._cloud.comm, message and f"The derivative would be wrong. {message}", UnsupportedError)
+
+    def _inputs(self, inputs: Sequence[Any]) -> list[Array]:
+        if self._cloud.geometry.breaks.revision != self._revision:
+            raise UnsupportedError(
+                "Bonds of this cloud have broken since the tape was recorded, so it can be neither replayed nor "
+                "differentiated. Break them first, then clear the tape and record again."
+            )
+        pairs = zip(self.get_dependencies(), inputs, strict=True)
+        return [entries(value if each.is_control else self._data.get(each, value)) for each, value in pairs]
+
+    def _joined(self, values: Sequence[Any]) -> Array:
+        return np.concatenate([np.zeros(1) if value is None else entries(value) for value in values])
+
+    def _output(self, k: int, values: Array) -> Any:
+        outputs = self.get_outputs()
+        return like(outputs[k].output, values if len(outputs) == 1 else values[k : k + 1])
+
+    def prepare_recompute_component(self, inputs: Sequence[Any], relevant: object) -> Array:
+        return self.forward(self._inputs(inputs))
+
+    def recompute_component(self, inputs: object, variable: BlockVariable, k: int, prepared: Array) -> Any:
+        return self._output(k, prepared)
+
+    def prepare_evaluate_tlm(self, inputs: Sequence[Any], changes: Sequence[Any], relevant: object) -> Array:
+        return self.tangent(self._inputs(inputs), [None if change is None else entries(change) for change in changes])
+
+    def evaluate_tlm_component(self, inputs: object, changes: object, variable: object, k: int, prepared: Array) -> Any:
+        return self._output(k, prepared)
+
+    def prepare_evaluate_adj(self, inputs: Sequence[Any], adjoints: Sequence[Any], relevant: Any) -> dict[int, Array]:
+        return self.backward(self._inputs(inputs), self._joined(adjoints), {k for k, _ in relevant})
+
+    def evaluate_adj_component(
+        self, inputs: object, adjoints: object, variable: BlockVariable, k: int, prepared: dict[int, Array]
+    ) -> Any:
+        return adjoint_of(variable.output, prepared[k]) if k in prepared else None
+
+    def prepare_evaluate_hessian(
+        self, inputs: Sequence[Any], seconds: Sequence[Any], adjoints: Sequence[Any], relevant: Any
+    ) -> dict[int, Array]:
+        if all(adjoint is None for adjoint in adjoints):
+            raise ValueError(
+                "A Hessian needs the gradient at the same values of the controls. Call derivative() first."
+            )
+        changes = [None if each.tlm_value is None else entries(each.tlm_value) for each in self.get_dependencies()]
+        wanted = {k for k, _ in relevant}
+        return self.curvature(self._inputs(inputs), self._joined(adjoints), self._joined(seconds), changes, wanted)
+
+    def evaluate_hessian_component(
+        self,
+        inputs: object,
+        seconds: object,
+        adjoints: object,
+        variable: BlockVariable,
+        k: int,
+        _: object,
+        prepared: Any,
+    ) -> Any:
+        return self.evaluate_adj_component(inputs, adjoints, variable, k, prepared)
+
+
+class FormulaBlock(CloudBlock):
+    """A block that evaluates a formula. For that it lends its saved values to the user's own functions.
+
+    So nothing is analysed or compiled again, and a solver keeps its factors.
+
+    Args:
+        target: the function or vector that takes the result; None for a number.
+        partly: whether some of the target's entries stay as they are.
+        unknown: a terminal that is no input.
+    """
+
+    def __init__(
+        self, name: str, formula: Formula, target: Any, partly: bool, tag: str | None, unknown: Terminal | None = None
+    ) -> None:
+        super().__init__(name, formula.cloud, tag)
+        self._formula, self._terminals = formula, []
+        for terminal in formula.terminals:
+            if terminal is not unknown:
+                item, places = holder(terminal)
+                if not isinstance(item, Overloaded | firedrake.Constant):
+                    raise UnsupportedError(
+                        "A plain PETSc vector is not taped. Write nom.Cofunction(V.dual()).assign(b)."
+                    )
+                self._terminals.append((terminal, self.depend(item), places))
+        self._bonds = [(f, f.array) for f in formula.bond_fields]
+        self._doubts += [doubt for f in formula.bond_fields for doubt in ledger().doubts.get(f, [])]
+        self._doubts += ledger().frozen(formula.literals)
+        self.result, self._places = holder(target)
+        self._kept = self.depend(self.result) if partly or not isinstance(self._places, slice) else None
+
+    @contextmanager
+    def _loaded(self, inputs: Sequence[Array]) -> Iterator[None]:
+        items = {k: self.get_dependencies()[k].output for _, k, _ in self._terminals}
+        before, bonds = {k: entries(item).copy() for k, item in items.items()}, [(f, f.array) for f, _ in self._bonds]
+
+        def load(values: Any, arrays: list[tuple[Any, Array]]) -> None:
+            for k, item in items.items():
+                write(item, values[k])
+            for f, array in arrays:
+                if f.array is not array:
+                    f.store(array)
+
+        try:
+            load(inputs, self._bonds)
+            yield
+        finally:
+            load(before, bonds)
+
+    def _directions(self, changes: Arrays) -> Directions:
+        return [(t, change[places]) for t, k, places in self._terminals if (change := changes[k]) is not None]
+
+    def _pulled(
+        self, inputs: Sequence[Array], wanted: set[int], *terms: tuple[Array, Directions | None]
+    ) -> dict[int, Array]:
+        """The sum of the formula's pulls for some weights, each of the formula itself or of its tangent."""
+        results: dict[int, Array] = {}
+        for terminal, k, places in self._terminals:
+            for weights, directions in terms if k in wanted else ():
+                if directions is None or directions:
+                    pull = self._formula.pull(weights, terminal, directions or ())
+                    results.setdefault(k, np.zeros(len(inputs[k])))[places] += pull
+        return results
+
+    def _placed(self, values: Array, before: Arrays, rows: Array | slice = slice(None)) -> Array:
+        """The whole output, from some rows of the target's entries and what the output was before."""
+        if self._kept is None:
+            return values
+        kept = before[self._kept]
+        whole = np.zeros(entries(self.result).size) if kept is None else kept.copy()
+        whole[np.arange(len(whole))[self._places][rows]] = values[rows]
+        return whole
+
+    def _passed_on(
+        self, results: dict[int, Array], adjoint: Array, wanted: set[int], rows: Array | slice = slice(None)
+    ) -> dict[int, Array]:
+        """Add the adjoint of the entries that the block leaves as they were."""
+        if self._kept is not None and self._kept in wanted:
+            rest = adjoint.copy()
+            rest[np.arange(len(rest))[self._places][rows]] = 0
+            results[self._kept] = results.get(self._kept, 0) + rest
+        return results

@@ -1,0 +1,119 @@
+"""A problem as the tape needs it: solved again, and linearised. All the steps of a loop share one."""
+
+from typing import Any
+
+import firedrake
+import ufl
+from firedrake import ConvergenceError
+
+from nom_firedrake.adjoint.formulas import Formula, key_of, with_plain_loads
+from nom_firedrake.adjoint.ledger import ledger
+from nom_firedrake.forms.assemble import assembler
+from nom_firedrake.frontend.function import Function
+from nom_firedrake.runtime.errors import UnsupportedError
+from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.runtime.taping import untaped
+from nom_firedrake.solvers import modes
+from nom_firedrake.solvers.newton import Newton
+from nom_firedrake.solvers.problems import LinearVariationalProblem, NonlinearVariationalProblem
+from nom_firedrake.solvers.variational import NonlinearVariationalSolver
+
+_KEPT = 4  # solvers, with their factors
+
+
+class Equation:
+    """It borrows the user's solver where it can, whose factors then serve the adjoint too.
+
+    Attributes:
+        formula: the residual, in which `unknown` stands for the solution.
+    """
+
+    def __init__(self, problem: NonlinearVariationalProblem, keywords: dict[str, Any]) -> None:
+        self.problem, self._keywords, self._kept = problem, keywords, ledger().solvers
+        self.formula, self.unknown = Formula.of_form(problem.F), problem.iterate
+        self._solver: NonlinearVariationalSolver | None = None
+        self._exact: NonlinearVariationalSolver | None = None
+
+    @classmethod
+    def of(cls, solver: NonlinearVariationalSolver) -> "Equation":
+        """That of a solver's problem, on the working tape. Collective."""
+        given, options = solver.problem, repr(sorted(solver.parameters.items()))
+        bcs = tuple((bc.sub_domain, repr(bc.columns_in(given.u.function_space()))) for bc in given.bcs)
+        bases = tuple(id(solver.keywords[name]) for name in ("nullspace", "transpose_nullspace"))
+        if isinstance(given, LinearVariationalProblem):
+            a = given.J if isinstance(given.J, ufl.Form) else getattr(given.J, "a", None)
+            if a is None:
+                raise UnsupportedError("A matrix that arithmetic made is not taped. Assemble the sum of the forms.")
+            L = None if given.L is None else with_plain_loads(given.L)
+            is_given, key = a is given.J and L is given.L, (key_of(a), L and key_of(L))
+
+            def twin() -> NonlinearVariationalProblem:
+                return LinearVariationalProblem(a, 0 if L is None else L, given.u, given.bcs, given.Jp)
+        else:
+            F, J = with_plain_loads(given.F), None if given.has_exact_jacobian else given.J
+            is_given, key = F is given.F, (key_of(F), given.u.count())
+
+            def twin() -> NonlinearVariationalProblem:
+                return NonlinearVariationalProblem(F, given.u, given.bcs, J, given.Jp, given.E)
+
+        equation = ledger().share(
+            (key, bcs, options, bases), lambda: cls(given if is_given else twin(), solver.keywords)
+        )
+        if is_given:
+            equation._solver = solver
+            equation._keep()
+        elif not isinstance(given.F, ufl.Form):
+            equation._check_matrix(given)
+        return equation
+
+    @untaped
+    def _check_matrix(self, given: NonlinearVariationalProblem) -> None:
+        V = given.u.function_space()
+        for iterate in (given.iterate, self.unknown):
+            iterate.set_unknowns(given.constraints.zero(modes.noise(V, 1)))
+        stored, present = (given.constraints.zero(residual()) for residual in (given.F, assembler(self.problem.F)))
+        if modes.inner(V.comm, stored - present, stored - present) > 1e-22 * modes.inner(V.comm, present, present):
+            raise UnsupportedError(
+                "The matrix is no longer its form's, so a solve with it cannot be taped. Assemble it again after its "
+                "coefficients change, and do not alter its entries."
+            )
+
+    def _keep(self) -> None:
+        self._kept[:] = [self, *(other for other in self._kept if other is not self)]
+        while len(self._kept) > _KEPT:
+            oldest = self._kept.pop()
+            oldest._solver = oldest._exact = None
+
+    def _own(self) -> NonlinearVariationalSolver:
+        self._solver = self._solver or NonlinearVariationalSolver(self.problem, **self._keywords)
+        self._keep()
+        return self._solver
+
+    def solve(self, start: Array, boundary: Array) -> Array:
+        """The solution for the terminals' present values. All arrays are flat and packed. Collective."""
+        fixed, shape = self.problem.constraints.fixed, self.unknown.function_space().unknowns.shape
+        return self._own().newton.solve(start.reshape(shape).copy(), boundary[fixed]).ravel()
+
+    def linearised(self, loads: Array, transposed: bool) -> Array:
+        """Solve with the exact Jacobian at the present `unknown`, or its transpose, on the free rows. Collective."""
+        solver, result = self._own(), None
+        if solver.problem.has_exact_jacobian and self._exact is None:
+            result = solver.newton.linearised(loads, transposed)
+        if result is None:
+            result = self._exact_newton().linearised(loads, transposed)
+        if result is None:
+            raise ConvergenceError(
+                "The linearised problem of a taped solve has no solution that could be found. Its Jacobian may be "
+                "singular there; with a null space it must be symmetric."
+            )
+        return result
+
+    def _exact_newton(self) -> Newton:
+        """A solver of our own choosing, where the user's takes other steps than Newton's or solves them roughly."""
+        if self._exact is None:
+            problem = self.problem
+            J = problem.J if problem.has_exact_jacobian else firedrake.derivative(problem.F, problem.u)
+            linear = LinearVariationalProblem(J, 0, Function(problem.u.function_space()), problem.bcs)
+            bases = {name: self._keywords[name] for name in ("nullspace", "transpose_nullspace")}
+            self._exact = NonlinearVariationalSolver(linear, options_prefix="adjoint_", **bases)
+        return self._exact.newton

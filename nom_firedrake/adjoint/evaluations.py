@@ -1,0 +1,143 @@
+"""Taping assembly."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake
+import numpy as np
+import ufl
+from petsc4py import PETSc
+from pyadjoint import AdjFloat
+from ufl.classes import Expr
+
+from nom_firedrake.adjoint.blocks import Arrays, FormulaBlock, Run
+from nom_firedrake.adjoint.formulas import Formula, key_of, with_plain_loads
+from nom_firedrake.adjoint.ledger import ledger
+from nom_firedrake.adjoint.values import holder
+from nom_firedrake.forms.assemble import assembler
+from nom_firedrake.forms.constraints import Conditions, Constraints
+from nom_firedrake.forms.loads import load_form
+from nom_firedrake.frontend.assemble import assemble
+from nom_firedrake.frontend.cofunction import Cofunction
+from nom_firedrake.frontend.function import Function
+from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.runtime.taping import provides, refuse_annotation
+from nom_firedrake.spaces.overloaded import Overloaded
+
+
+class EvaluationBlock(FormulaBlock):
+    """Sets a number, or some `rows` of a target's entries, to a formula times a `scale`."""
+
+    def __init__(
+        self,
+        name: str,
+        formula: Formula,
+        target: Any,
+        tag: str | None,
+        scale: Array | float = 1.0,
+        rows: Array | None = None,
+    ) -> None:
+        super().__init__(name, formula, target, rows is not None, tag)
+        self._scale, self._rows = scale, slice(None) if rows is None else rows
+
+    def _weights(self, adjoint: Array) -> Array:
+        own = adjoint[self._places]
+        weights = np.zeros(len(own))
+        weights[self._rows] = own[self._rows]
+        return self._scale * weights
+
+    def forward(self, inputs: Sequence[Array]) -> Array:
+        with self._loaded(inputs):
+            values = self._scale * self._formula.value()
+        return self._placed(values, inputs, self._rows)
+
+    def tangent(self, inputs: Sequence[Array], changes: Arrays) -> Array:
+        with self._loaded(inputs):
+            values = self._scale * self._formula.tangent(self._directions(changes))
+        return self._placed(values, changes, self._rows)
+
+    def backward(self, inputs: Sequence[Array], adjoint: Array, wanted: set[int]) -> dict[int, Array]:
+        with self._loaded(inputs):
+            results = self._pulled(inputs, wanted, (self._weights(adjoint), None))
+        return self._passed_on(results, adjoint, wanted, self._rows)
+
+    def curvature(
+        self, inputs: Sequence[Array], adjoint: Array, second: Array, changes: Arrays, wanted: set[int]
+    ) -> dict[int, Array]:
+        terms = (self._weights(second), None), (self._weights(adjoint), self._directions(changes))
+        with self._loaded(inputs):
+            results = self._pulled(inputs, wanted, *terms)
+        return self._passed_on(results, second, wanted, self._rows)
+
+
+def _formula_of(form: ufl.Form) -> Formula:
+    form = with_plain_loads(form)
+    return ledger().share(key_of(form), lambda: Formula.of_form(form))
+
+
+@provides("assemble")
+def _assemble(run: Run, form: Any, bcs: Conditions = None, tensor: Any = None, **keywords: Any) -> Any:
+    if isinstance(form, Expr | float):  # an interpolation or an assignment, which tapes itself
+        return run.__wrapped__(form, bcs, tensor, **keywords)
+    given = load_form(form.space, form) if isinstance(form, Cofunction) and form.space is not None else form
+    analysis, tag = assembler(given).analysis, keywords.get("ad_block_tag")
+    if len(analysis.spaces) == 2:  # a solve tapes the matrix's form, and any other use of it leaves the tape
+        for terminal in (*analysis.terminals.functions, *analysis.terminals.constants):
+            ledger().read(holder(terminal)[0])
+        result = run(form, bcs, tensor, **keywords)
+        if isinstance(result, Overloaded):
+            ledger().doubt_result(
+                result, "The diagonal of a matrix", analysis.terminals.functions + analysis.terminals.constants
+            )
+        return result
+    if not analysis.spaces:
+        block = EvaluationBlock("assemble", _formula_of(given), None, tag)
+        block.finish(number := AdjFloat(run(form, bcs, tensor, **keywords)))
+        return number
+    V, constraints = analysis.spaces[0], Constraints(analysis.spaces[0], bcs)
+    if (constraints.bcs and not keywords.get("zero_bc_nodes", True)) or not isinstance(tensor, Overloaded | None):
+        refuse_annotation("Assembly into a plain PETSc vector, or with zero_bc_nodes=False,")
+    target = Cofunction(V.dual()) if tensor is None else tensor
+    scale = constraints.zero(np.ones(V.sizes[0])) if constraints.bcs else 1.0
+    block = EvaluationBlock("assemble", _formula_of(given), target, tag, scale)
+    run(form, bcs, target, **keywords)
+    block.finish(block.result)
+    if isinstance(target, Cofunction):
+        ledger().read(target)  # PETSc's own methods may read it unseen
+    return target
+
+
+@provides("assign vector")
+def _assign_vector(run: Run, vector: Cofunction, expression: Any) -> Cofunction:
+    V = vector.function_space().dual()
+    if isinstance(expression, Cofunction) and expression.space is not None:
+        expression = load_form(V, expression)
+    if isinstance(expression, ufl.Form) and [v.ufl_function_space() for v in expression.arguments()] == [V]:
+        return assemble(expression, tensor=vector)
+    run(vector, expression)
+    if isinstance(expression, PETSc.Vec):
+        vector.clear_block_variable()
+    else:
+        taped = [expression] if isinstance(expression, AdjFloat | firedrake.Constant) else []
+        ledger().doubt_result(vector, "Filling an assembled vector with a number", taped)
+    return vector
+
+
+@provides("action")
+def _action(run: Run, vector: Cofunction, u: Function) -> float:
+    run(vector, u)
+    form = load_form(u.function_space(), vector)
+    return assemble(ufl.replace(form, {form.arguments()[0]: u}))
+
+
+@provides("represent")
+def _represent(
+    run: Run, vector: Cofunction, riesz_map: str = "L2", *, bcs: Conditions = None, **ignored: Any
+) -> Function:
+    u = run(vector, riesz_map, **ignored)
+    V = u.function_space()
+    scale = 1 / V.masses().ravel() if riesz_map == "L2" else 1.0
+    EvaluationBlock("riesz_representation", _formula_of(load_form(V, vector)), u, None, scale).finish(u)
+    for bc in Constraints(V, bcs).bcs:
+        bc.apply(u)
+    return u

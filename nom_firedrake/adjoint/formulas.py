@@ -1,0 +1,182 @@
+"""The derivatives of a form or an expression by its functions and constants.
+
+They are taken from the pieces that its own assembly sums, each on its own quadrature. So they are exact for the
+discrete problem, whatever the analysis has made of the form, such as an integration by parts.
+"""
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import firedrake
+import numpy as np
+import ufl
+from ufl.algorithms.renumbering import renumber_indices
+from ufl.classes import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from nom_firedrake.adjoint.values import entries
+from nom_firedrake.forms.analysis import FormAnalysis, Piece
+from nom_firedrake.forms.assemble import assembler
+from nom_firedrake.forms.bond_field import BondField
+from nom_firedrake.forms.loads import Load, terms_of
+from nom_firedrake.forms.quadrature import Quadrature
+from nom_firedrake.forms.scalarise import expand
+from nom_firedrake.forms.vectors import ScalarAssembler, VectorAssembler
+from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.spaces.cloud import Cloud
+from nom_firedrake.spaces.field import Field
+from nom_firedrake.spaces.space import Space
+
+Terminal: TypeAlias = Field | firedrake.Constant
+#: Terminals, each with the packed entries of its change.
+Directions: TypeAlias = Sequence[tuple[Terminal, Array]]
+
+
+class Formula:
+    """A number, or with a test function a vector, at the present values of its terminals. All methods are collective.
+
+    Attributes:
+        terminals, bond_fields, literals: what it reads.
+    """
+
+    def __init__(self, cloud: Cloud, test: ufl.Argument | None, pieces: Sequence[Piece], axial: bool = False) -> None:
+        self.cloud, self._test, self._axial = cloud, test, axial
+        self._pieces = [self._without_slopes(piece) for piece in pieces]
+        found = {id(t): t for piece in self._pieces for t in traverse_unique_terminals(piece.integrand)}.values()
+        self.terminals: list[Terminal] = sorted((t for t in found if isinstance(t, Terminal)), key=_key)
+        self.bond_fields = [t for t in found if isinstance(t, BondField)]
+        self.literals = [number for piece in self._pieces for number in literals_of(piece.integrand)]
+        self._stand_ins: dict[Hashable, Field] = {}
+        self._assemblers: dict[Hashable, Any] = {}
+
+    @classmethod
+    def of_form(cls, form: ufl.Form) -> "Formula":
+        """That of a form with no trial function."""
+        analysis = assembler(form).analysis
+        return cls(analysis.cloud, next(iter(form.arguments()), None), analysis.pieces, analysis.terminals.axial)
+
+    @classmethod
+    def at_points(cls, V: Space, expression: Expr, weights: Array) -> "Formula":
+        """An expression's values at the points times some weights. It is not evaluated where they are zero."""
+        test, points = ufl.Argument(V, 0), np.flatnonzero(weights).astype(np.int32)
+        piece = Piece(
+            "points", "everywhere", None, Quadrature(points, weights[points]), expand(ufl.inner(expression, test))
+        )
+        return cls(V.mesh(), test, [piece])
+
+    def value(self) -> Array:
+        """Its packed entries."""
+        return self._assemble((), False, None)
+
+    def tangent(self, directions: Directions) -> Array:
+        """The change of those entries."""
+        return self._assemble(directions, False, None) if directions else np.zeros_like(self.value())
+
+    def pull(self, weights: Array, terminal: Terminal, directions: Directions = ()) -> Array:
+        """The derivative by a terminal of the entries' weighted sum, or with directions that of the tangent's."""
+        if self._test is not None:
+            self._weights.set_unknowns(weights)
+        result = self._assemble(directions, True, terminal)
+        if isinstance(terminal, firedrake.Constant):  # only the last rank has the entries of a number
+            result = self.cloud.comm.bcast(result, root=self.cloud.comm.size - 1)
+        return _spread_evenly(terminal, result) * (weights[0] if self._test is None else 1)
+
+    @cached_property
+    def _weights(self) -> Field:
+        assert self._test is not None
+        return Field(self._test.ufl_function_space())
+
+    def _without_slopes(self, piece: Piece) -> Piece:
+        if self._test is None or not piece.quadrature.loads_only:
+            return piece
+        slope = ufl.classes.Grad(self._test)
+        return piece._replace(integrand=ufl.replace(piece.integrand, {slope: ufl.zero(*slope.ufl_shape)}))
+
+    def _stand_in(self, terminal: Terminal, role: str) -> Field:
+        """A function of a terminal's space. For a constant that is "R", since UFL differentiates only by functions."""
+        if (key := (_key(terminal), role)) not in self._stand_ins:
+            V = (
+                terminal.function_space()
+                if isinstance(terminal, Field)
+                else Space(self.cloud, None, terminal.ufl_shape)
+            )
+            self._stand_ins[key] = Field(V)
+        return self._stand_ins[key]
+
+    def _assemble(self, directions: Directions, weighted: bool, by: Terminal | None) -> Array:
+        varied = [terminal for terminal, _ in directions]
+        key = tuple(map(_key, varied)), weighted, None if by is None else _key(by)
+        constants = [t for t in (*varied, by) if isinstance(t, firedrake.Constant)]
+        if key not in self._assemblers:
+            self._assemblers[key] = self._assembler(varied, weighted, by, constants)
+        for constant in constants:
+            self._stand_in(constant, "value").store(entries(constant))
+        for terminal, change in directions:
+            stand_in = self._stand_in(terminal, "change")
+            if isinstance(terminal, firedrake.Constant):
+                stand_in.store(change)
+            else:
+                stand_in.set_unknowns(_spread_evenly(terminal, change))
+        spaces, values = self._assemblers[key].analysis.spaces, self._assemblers[key]()
+        return spaces[0].unknowns.pack_loads(values).ravel() if spaces else np.array([values])
+
+    def _assembler(self, varied: list[Terminal], weighted: bool, by: Terminal | None, constants: list[Terminal]) -> Any:
+        functions = {constant: self._stand_in(constant, "value") for constant in constants}
+        test, pieces = self._test, []
+        substitutes = {**functions, test: self._weights} if weighted and test is not None else functions
+        if by is not None:
+            test = ufl.Argument(functions.get(by, by).function_space(), 0)
+        for piece in self._pieces:
+            integrand = ufl.replace(piece.integrand, substitutes) if substitutes else piece.integrand
+            if varied:
+                changes = (_derivative(integrand, functions.get(t, t), self._stand_in(t, "change")) for t in varied)
+                integrand = sum(changes, ufl.zero())
+            if by is not None:
+                integrand = _derivative(integrand, functions.get(by, by), test)
+            pieces.append(piece._replace(integrand=integrand))
+        spaces = [] if test is None else [test.ufl_function_space()]
+        analysis = FormAnalysis.of_pieces(self.cloud, spaces, pieces, self._axial)
+        return VectorAssembler(analysis) if spaces else ScalarAssembler(analysis)
+
+
+def _derivative(integrand: Expr, function: Field, direction: Expr) -> Expr:
+    if not any(terminal is function for terminal in traverse_unique_terminals(integrand)):
+        return ufl.zero()
+    return expand(ufl.derivative(integrand, function, direction))
+
+
+def _spread_evenly(terminal: Terminal, values: Array) -> Array:
+    """Entries with the factor between an assembled vector's numbers and the field that stands for it in a form."""
+    if not isinstance(terminal, Load) or not (V := terminal.function_space()).numbers:
+        return values
+    return values / V.unknowns.pack_loads(np.ones((V.geometry.layout.owned, V.width)))
+
+
+def _key(terminal: Terminal) -> tuple[bool, int]:
+    return isinstance(terminal, firedrake.Constant), terminal.count()
+
+
+def key_of(item: ufl.Form | Expr) -> Hashable:
+    """Equal for forms or expressions that are written alike in the same functions and constants."""
+    if isinstance(item, Expr):
+        return renumber_indices(item)
+    if "nom_firedrake_key" not in item._cache:
+        terminals = (t for t in item.terminal_numbering() if isinstance(t, ufl.Coefficient | firedrake.Constant))
+        identities = tuple(id(t.vector) if isinstance(t, Load) else _key(t) for t in terminals)
+        item._cache["nom_firedrake_key"] = item.signature(), item.ufl_domains(), identities
+    return item._cache["nom_firedrake_key"]
+
+
+def literals_of(expression: Expr) -> list[float]:
+    """The numbers in an expression that are not whole."""
+    return [float(t) for t in traverse_unique_terminals(expression) if isinstance(t, ufl.classes.FloatValue)]
+
+
+def with_plain_loads(form: ufl.Form) -> ufl.Form:
+    """The form, with each assembled vector that stands for a sum of others written as that sum. Collective."""
+    sums = {}
+    for load in (f for f in form.coefficients() if isinstance(f, Load)):
+        if (terms := terms_of(load.vector))[0][1] is not load.vector:
+            sums[load] = sum(factor * Load(load.function_space(), part) for factor, part in terms)
+    return ufl.replace(form, sums) if sums else form

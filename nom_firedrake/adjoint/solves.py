@@ -1,0 +1,131 @@
+"""Taping linear and nonlinear solves."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+from petsc4py import PETSc
+
+from nom_firedrake.adjoint.assignments import as_ufl, is_data, part_of, tape_setting
+from nom_firedrake.adjoint.blocks import Arrays, FormulaBlock, Run
+from nom_firedrake.adjoint.equations import Equation
+from nom_firedrake.adjoint.formulas import Directions
+from nom_firedrake.adjoint.values import entries
+from nom_firedrake.forms.assemble import assembler
+from nom_firedrake.forms.constraints import Constraints
+from nom_firedrake.frontend.function import Function
+from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.runtime.taping import provides, refuse_annotation, untaped
+from nom_firedrake.solvers.variational import Bounds, NonlinearVariationalSolver
+
+
+class SolveBlock(FormulaBlock):
+    """Finds u with ``F(u, m) = 0`` on the free rows, and u = g on the fixed ones.
+
+    With A the Jacobian there and b the adjoint of u, the multipliers solve ``A^T y = b``. Then m has the adjoint
+    ``-y . dF/dm``, and g has ``b - y . dF/du``.
+    """
+
+    def __init__(self, equation: Equation, u: Function, boundary: Function | None, tag: str | None) -> None:
+        super().__init__("solve", equation.formula, u, False, tag, equation.unknown)
+        self._equation, self._unknown = equation, equation.unknown
+        self._constraints = equation.problem.constraints
+        self._boundary = None if boundary is None else self.depend(boundary)
+        self._start = self.depend(self.result, differentiable=False) if self._unknown is u else None
+
+    @contextmanager
+    def _at_solution(self, inputs: Sequence[Array]) -> Iterator[None]:
+        solution = self.get_outputs()[0].checkpoint
+        if solution is None:  # a checkpointing schedule has dropped it
+            solution = self.forward(inputs)
+        before = self._unknown.unknowns().copy()
+        with self._loaded(inputs):
+            self._unknown.set_unknowns(entries(solution)[self._places])
+            try:
+                yield
+            finally:
+                self._unknown.set_unknowns(before)
+
+    def _fixed_part(self, values: Array | None) -> Array:
+        result = np.zeros(self._constraints.space.sizes[0])
+        if values is not None:
+            result[self._constraints.fixed] = values[self._constraints.fixed]
+        return result
+
+    def forward(self, inputs: Sequence[Array]) -> Array:
+        start = self._fixed_part(None) if self._start is None else inputs[self._start][self._places]
+        with self._loaded(inputs):
+            solution = self._equation.solve(start, start if self._boundary is None else inputs[self._boundary])
+        return self._placed(solution, inputs)
+
+    def tangent(self, inputs: Sequence[Array], changes: Arrays) -> Array:
+        moved = self._fixed_part(None if self._boundary is None else changes[self._boundary])
+        with self._at_solution(inputs):
+            loads = self._formula.tangent([*self._directions(changes), (self._unknown, moved)])
+            return self._placed(moved - self._equation.linearised(loads, transposed=False), changes)
+
+    def backward(self, inputs: Sequence[Array], adjoint: Array, wanted: set[int]) -> dict[int, Array]:
+        with self._at_solution(inputs):
+            results = self._from_loads(inputs, wanted, adjoint[self._places])
+        return self._passed_on(results, adjoint, wanted)
+
+    def curvature(
+        self, inputs: Sequence[Array], adjoint: Array, second: Array, changes: Arrays, wanted: set[int]
+    ) -> dict[int, Array]:
+        directions, change = list(self._directions(changes)), self.get_outputs()[0].tlm_value
+        if change is None:
+            return self.backward(inputs, second, wanted)
+        directions.append((self._unknown, entries(change)[self._places]))
+        with self._at_solution(inputs):
+            weights = -self._equation.linearised(adjoint[self._places], transposed=True)
+            loads = second[self._places] + self._formula.pull(weights, self._unknown, directions)
+            results = self._from_loads(inputs, wanted, loads, (weights, directions))
+        return self._passed_on(results, second, wanted)
+
+    def _from_loads(
+        self, inputs: Sequence[Array], wanted: set[int], loads: Array, *more: tuple[Array, Directions]
+    ) -> dict[int, Array]:
+        weights = -self._equation.linearised(loads, transposed=True)
+        results = self._pulled(inputs, wanted, (weights, None), *more)
+        if self._boundary is not None and self._boundary in wanted:
+            results[self._boundary] = self._fixed_part(loads + self._formula.pull(weights, self._unknown))
+        return results
+
+
+def _boundary_values(constraints: Constraints) -> Function | None:
+    """A function with the conditions' values on the fixed unknowns, as the tape has them."""
+    if not constraints.bcs:
+        return None
+    V, values = constraints.space, np.zeros(constraints.space.unknowns.shape)
+    untaped(constraints.impose)(values)
+    boundary, last = Function(V, "boundary values"), np.full((V.geometry.layout.owned, V.width), -1)
+    boundary.set_unknowns(values)
+    for number, bc in enumerate(constraints.bcs):
+        last[bc.nodes, bc.columns_in(V)] = number
+    for number, bc in enumerate(constraints.bcs):
+        expression, mask = as_ufl(bc.function_space(), bc.function_arg), last[:, bc.columns_in(V)] == number
+        if not is_data(expression):
+            tape_setting("DirichletBC", part_of(boundary, bc.function_space()), expression, lambda: None, mask)
+    return boundary
+
+
+@provides("solve")
+def _solve(run: Run, solver: NonlinearVariationalSolver, bounds: Bounds | None = None) -> Function:
+    problem, keywords = solver.problem, solver.keywords
+    if keywords["breaker"] is not None:
+        refuse_annotation("A solve with a breaker", "Bonds may break before the tape is recorded.")
+    if bounds is not None or solver.snes.getType().startswith("vi"):
+        refuse_annotation("A solve with bounds", "A penalty in their place can be differentiated.")
+    if any(value is not None for name, value in keywords.items() if name.endswith("callback")):
+        refuse_annotation("A solve with callbacks")
+    equation = Equation.of(solver)
+    block = SolveBlock(equation, problem.u, _boundary_values(problem.constraints), keywords["ad_block_tag"])
+    before = problem.u.unknowns().copy()
+    run(solver)
+    if problem.iterate is problem.u and solver.snes.getConvergedReason() == PETSc.SNES.ConvergedReason.CONVERGED_ITS:
+        reads = assembler(problem.J).analysis.terminals.functions if problem.has_exact_jacobian else [problem.u]
+        if any(f is problem.u for f in reads):
+            problem.u.set_unknowns(before)
+            refuse_annotation("A fixed number of Newton steps, as with snes_type ksponly,", "Or solve to convergence.")
+    block.finish(block.result)
+    return problem.u

@@ -1,0 +1,115 @@
+"""Taping values at places: `at`, and transfers between clouds and Firedrake meshes."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import firedrake
+import numpy as np
+from pyadjoint import AdjFloat
+from ufl.classes import Expr
+
+from nom_firedrake.adjoint.blocks import Arrays, CloudBlock, Run
+from nom_firedrake.adjoint.values import holder, like
+from nom_firedrake.bridge.meshes import vertex_function
+from nom_firedrake.bridge.transfer import node_coordinates, sampled_on_mesh, transfer_into
+from nom_firedrake.forms.pointwise import point_space
+from nom_firedrake.frontend.function import Function
+from nom_firedrake.runtime.errors import UnsupportedError
+from nom_firedrake.runtime.parallel import Array, anywhere
+from nom_firedrake.runtime.taping import provides, untaped
+from nom_firedrake.spaces.cloud import Cloud
+from nom_firedrake.spaces.evaluation import evaluate, evaluate_transposed
+from nom_firedrake.spaces.field import Field
+from nom_firedrake.spaces.space import Space
+
+Map = Callable[[Array], Array]
+
+
+class LinearBlock(CloudBlock):
+    """A linear map of one function's entries, with its transpose."""
+
+    def __init__(self, name: str, cloud: Cloud, source: firedrake.Function, apply: Map, transpose: Map) -> None:
+        super().__init__(name, cloud)
+        item, self._places = holder(source)
+        self.depend(item)
+        self._apply, self._transpose = apply, transpose
+
+    def forward(self, inputs: Sequence[Array]) -> Array:
+        return self._apply(inputs[0][self._places]).ravel()
+
+    def tangent(self, inputs: Sequence[Array], changes: Arrays) -> Array:
+        assert changes[0] is not None
+        return self.forward([changes[0]])
+
+    def backward(self, inputs: Sequence[Array], adjoint: Array, wanted: set[int]) -> dict[int, Array]:
+        result = np.zeros(len(inputs[0]))
+        result[self._places] = self._transpose(adjoint).ravel()
+        return {0: result}
+
+
+def _at_places(name: str, u: Field, places: Array, tolerance: float, copies: int = 1) -> LinearBlock:
+    """The block for u's values at this rank's places. Each value stands for so many `copies` on all ranks."""
+    V, places = u.function_space(), np.array(places)
+
+    def apply(values: Array) -> Array:
+        return evaluate(like(u, values), places, tolerance, dont_raise=True)
+
+    def transpose(adjoint: Array) -> Array:
+        return V.unknowns.pack_loads(evaluate_transposed(V, places, tolerance, adjoint.reshape(-1, V.width))) / copies
+
+    return LinearBlock(name, V.mesh(), u, apply, transpose)
+
+
+@provides("evaluate")
+def _at(run: Run, u: Field, where: Any, tolerance: float, dont_raise: bool = False) -> Any:
+    values, V = run(u, where, tolerance, dont_raise), u.function_space()
+    places = np.asarray(where, float).reshape(-1, V.geometry.dim)
+    if anywhere(V.comm, not np.array_equal(places, V.comm.bcast(places))):
+        raise UnsupportedError("While annotation is on, at needs the same points on every rank, as a functional does.")
+    numbers = np.empty(np.shape(values), object)
+    numbers.reshape(-1)[:] = [AdjFloat(value) for value in np.ravel(values)]
+    _at_places("at", u, places, tolerance, V.comm.size).finish(*numbers.flat)
+    return numbers[()]
+
+
+@provides("to_firedrake")
+def _to_firedrake(run: Run, u: Function, V: Any = None, *, tolerance: float = 0.5) -> firedrake.Function:
+    f, cloud, width = run(u, V, tolerance=tolerance), u.function_space().mesh(), u.function_space().width
+    if V is not None or cloud.source_mesh is None or u.function_space().is_real:
+        _at_places("to_firedrake", u, untaped(node_coordinates)(f.function_space()), tolerance).finish(f)
+        return f
+    _, route, nodes = untaped(vertex_function)(cloud.source_mesh, cloud.geometry, u.ufl_shape)
+    has_node = cloud.numbers < f.function_space().dim() // width
+
+    def apply(values: Array) -> Array:
+        result = np.zeros((len(nodes), width))
+        result[nodes] = route.send(values.reshape(-1, width)[has_node])
+        return result
+
+    def transpose(adjoint: Array) -> Array:
+        result = np.zeros((len(has_node), width))
+        result[has_node] = route.reply(adjoint.reshape(-1, width)[nodes])
+        return result
+
+    LinearBlock("to_firedrake", cloud, u, apply, transpose).finish(f)
+    return f
+
+
+def brought_in(V: Space, source: Expr) -> Function:
+    """A function on V's cloud with the values of another cloud's function, or of an expression on a mesh."""
+    u, cloud = Function(point_space(V, source.ufl_shape)), V.mesh()
+    untaped(transfer_into)(u, source)
+    if isinstance(source, Field):
+        _at_places("interpolate", source, cloud.points, 0.5).finish(u)
+        return u
+    (f, route, nodes), width = sampled_on_mesh(cloud, source), u.function_space().width  # Firedrake tapes this
+
+    def transpose(adjoint: Array) -> Array:
+        result = np.zeros((len(nodes), width))
+        result[nodes] = route.send(adjoint.reshape(-1, width))
+        return result
+
+    LinearBlock(
+        "interpolate", cloud, f, lambda values: route.reply(values.reshape(-1, width)[nodes]), transpose
+    ).finish(u)
+    return u

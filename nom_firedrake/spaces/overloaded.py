@@ -1,0 +1,109 @@
+"""What pyadjoint and its optimisers ask of a function or an assembled vector."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from petsc4py import PETSc
+from pyadjoint.overloaded_type import OverloadedType, Weakref
+
+from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.runtime.taping import provided
+from nom_firedrake.spaces.space import Space
+
+
+class Overloaded(OverloadedType):
+    """Arithmetic on packed unknowns. None of it is taped.
+
+    Attributes:
+        as_listed: for a gradient, the entries that SciPy's optimisers get in place of its own.
+    """
+
+    as_listed: Array | None = None
+    _block_variable = Weakref()
+
+    if TYPE_CHECKING:
+
+        def unknowns(self) -> Array: ...
+
+        def set_unknowns(self, packed: Array) -> None: ...
+
+        def function_space(self) -> Any: ...
+
+    @property
+    def _primal_space(self) -> Space:
+        V = self.function_space()
+        return V if isinstance(V, Space) else V.dual()
+
+    def _with(self, packed: Array) -> Self:
+        return provided["like"](self, packed)
+
+    def _ad_init_object(self, value: Any) -> Any:
+        """Blocks hand on an adjoint as a plain array, which a user gets as a member of the dual space."""
+        if value is None:
+            return self._ad_init_zero()
+        return provided["like"](self, value.copy(), dual=True) if isinstance(value, np.ndarray) else value
+
+    def _ad_init_zero(self, dual: bool = False) -> Any:
+        return provided["like"](self, np.zeros(self._primal_space.sizes[0]), dual=dual)
+
+    def _ad_convert_riesz(self, value: Any, riesz_map: Any = None) -> Any:
+        return provided["riesz"](self._ad_init_object(value), riesz_map)
+
+    def _ad_copy(self) -> Self:
+        return self._with(self.unknowns().copy())
+
+    _ad_create_checkpoint = _ad_copy
+
+    def _ad_restore_at_checkpoint(self, checkpoint: Self) -> Self:
+        return checkpoint
+
+    def _ad_will_add_as_dependency(self) -> None:
+        self.block_variable.save_output(overwrite=False)
+
+    def _ad_will_add_as_output(self) -> bool:
+        return True
+
+    def _ad_mul(self, other: float) -> Self:
+        return self._with(float(other) * self.unknowns())
+
+    def _ad_add(self, other: Self) -> Self:
+        return self._with(self.unknowns() + other.unknowns())
+
+    def _ad_imul(self, other: float) -> Self:
+        self.set_unknowns(float(other) * self.unknowns())
+        return self
+
+    def _ad_iadd(self, other: Self) -> Self:
+        self.set_unknowns(self.unknowns() + other.unknowns())
+        return self
+
+    def _ad_dot(self, other: "Overloaded", options: dict[str, Any] | None = None) -> float:
+        """The pairing of a function with a vector, or the L2 product of two functions."""
+        V, values = self._primal_space, other.unknowns().ravel()
+        are_functions = isinstance(self.function_space(), Space) and isinstance(other.function_space(), Space)
+        if are_functions and (options or {}).get("riesz_representation") != "l2":
+            values = values * V.masses().ravel()
+        return V.comm.allreduce(float(self.unknowns().ravel() @ values))
+
+    def _ad_dim(self) -> int:
+        return self._primal_space.dim()
+
+    @staticmethod
+    def _ad_to_list(m: "Overloaded") -> list[float]:
+        values = m.unknowns().ravel() if m.as_listed is None else m.as_listed
+        return np.concatenate(m._primal_space.comm.allgather(values)).tolist()
+
+    @staticmethod
+    def _ad_assign_numpy(dst: "Overloaded", src: Array, offset: int) -> tuple["Overloaded", int]:
+        V = dst._primal_space
+        dst.set_unknowns(np.array(src[offset + V.unknowns.start :][: V.sizes[0]], float))
+        return dst, offset + V.dim()
+
+    def _ad_to_petsc(self, vec: PETSc.Vec | None = None) -> PETSc.Vec:
+        if vec is None:
+            return self._primal_space.unknowns.vector(self.unknowns().copy())
+        vec.array_w[:] = self.unknowns().ravel()
+        return vec
+
+    def _ad_from_petsc(self, vec: PETSc.Vec) -> None:
+        self.set_unknowns(vec.array_r.copy())

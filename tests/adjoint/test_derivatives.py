@@ -1,0 +1,295 @@
+"""What the tape records has the right first and second derivatives."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from checkpoint_schedules import Revolve
+from firedrake import *
+from firedrake.adjoint import *
+from gradients import TIGHT, check, diffusion, direction, recording, smooth, square, with_numbers
+
+import nom_firedrake as nom
+from clouds import layered
+from conftest import run_python
+
+
+@pytest.fixture(scope="module")
+def V():
+    return nom.FunctionSpace(square())
+
+
+def size(u):
+    return nom.assemble(inner(u, u) * dx + inner(grad(u), grad(u)) ** 2 * dx + inner(u, u) ** 2 * ds)
+
+
+def stiffness(k, u, v):
+    return k * inner(grad(u), grad(v)) * dx + nom.hourglass(u, v, 2 * k)
+
+
+def test_coefficients_loads_and_boundary_values_have_taylor_rate_two(V):
+    controls = [smooth(V, seed) for seed in range(3)]
+    functional = check(lambda k, f, g: size(diffusion(k, f, g)), *controls)
+    for number in range(3):
+        h = [direction(m, 1)._ad_mul(k == number) for k, m in enumerate(controls)]
+        assert taylor_test(functional, controls, h) == pytest.approx(2, abs=0.05)
+
+
+@pytest.mark.parametrize("kind", ["R", "Constant", "AdjFloat", "R on a mesh"])
+def test_a_number_controls_a_penalty_a_load_and_a_boundary_expression(V, kind):
+    cloud = V.mesh()
+    x, R = SpatialCoordinate(cloud), nom.FunctionSpace(cloud, "R", 0)
+
+    def model(c):
+        c = Constant(c) if kind == "AdjFloat" else nom.Function(R).interpolate(c) if kind == "R on a mesh" else c
+        u, v = nom.Function(V), TestFunction(V)
+        nom.solve(stiffness(c, TrialFunction(V), v) == exp(c * x[0]) * v * dx, u, nom.DirichletBC(V, sin(c * x[1]), 1))
+        return size(u)
+
+    on_mesh = Function(FunctionSpace(cloud.source_mesh, "R", 0), val=0.8)
+    control = {"R": smooth(R), "Constant": Constant(0.8), "AdjFloat": AdjFloat(0.8)}.get(kind, on_mesh)
+    check(model, control, second=kind != "R on a mesh")
+
+
+def elastic(u, E):
+    v = TestFunction(u.function_space())
+    return inner(E * (grad(u) + grad(u).T + div(u) * Identity(2)), grad(v)) * dx
+
+
+def test_a_crack_with_pressure_and_cohesion_a_vector_load_and_one_fixed_component():
+    cloud = square(9, crack=True)
+    W, n = nom.VectorFunctionSpace(cloud), FacetNormal(cloud)
+
+    def model(E, pressure, pull, lift):
+        u, v = nom.Function(W), TestFunction(W)
+        F = nom.stabilise(elastic(u, E), u) - inner(pull, v) * ds(4)
+        F += (avg(pressure) + 0.3 * tanh(jump(u, n))) * jump(v, n) * dS
+        bcs = [nom.DirichletBC(W, 0, 3), nom.DirichletBC(W.sub(0), 0.1 * lift, 1)]
+        nom.solve(F == 0, u, bcs, solver_parameters=TIGHT)
+        return nom.assemble(jump(u, n) ** 2 * dS) + 0.01 * nom.norm(u, "H1")
+
+    Q = nom.FunctionSpace(cloud)
+    check(model, smooth(Q), smooth(Q, 1), Constant((0.2, 0.5)), smooth(Q, 2))
+
+
+@pytest.mark.parametrize("material", ["bond_based", "linear_solid", "correspondence"])
+def test_peridynamic_materials_with_broken_bonds(material):
+    cloud = square(7)
+    W, x = nom.VectorFunctionSpace(cloud, radius=0.43), SpatialCoordinate(cloud)
+    nom.BondBreaker(W, And((x[0]("+") - 0.5) * (x[0]("-") - 0.5) < 0, avg(x[1]) < 0.2)).update()
+
+    def model(E, nu):
+        u = nom.Function(W)
+        if material == "correspondence":
+            energy = nom.models.correspondence(u, lambda F: E * inner(sym(F) - Identity(2), sym(F) - Identity(2)))
+        else:
+            energy = getattr(nom.models, material)(u, E, *[nu] * (material == "linear_solid"), "stress")
+        F = derivative(energy - 0.1 * nu * u[0] * ds(2), u)
+        nom.solve(F == 0, u, nom.DirichletBC(W, 0, 1), solver_parameters=TIGHT)
+        return nom.assemble(energy)
+
+    check(model, smooth(nom.FunctionSpace(cloud)), Constant(0.25), second=material == "linear_solid")
+
+
+def test_bond_forms_sums_and_contact(V):
+    W = nom.VectorFunctionSpace(V.mesh())
+
+    def model(k, moved):
+        u, v, weights = nom.Function(V), TestFunction(V), nom.BondFunction(V).assign(3)
+        mean = nom.Function(V).interpolate(nom.bond_sum(weights * k("-") ** 2, V))
+        F = 900 * avg(k) * jump(u) * jump(v) * nom.dB(V) + (u + nom.bond_sum(jump(u) ** 2, V) - mean) * v * dx
+        weights.assign(2)
+        nom.solve(F == 0, u, solver_parameters=TIGHT)
+        pushed = nom.Function(W).assign(0.1 * moved)
+        gap = jump(SpatialCoordinate(V.mesh()) + pushed)
+        return nom.assemble(weights * avg(u) ** 2 * nom.dB(V) + (0.36 - dot(gap, gap)) ** 4 * nom.dC(pushed, 0.6))
+
+    check(model, smooth(V), smooth(W))
+
+
+@pytest.mark.parametrize("case", ["collocation", "axisymmetric", "regions", "order 2 in 1D", "3D"])
+def test_other_schemes_and_quadratures(case):
+    if case == "regions":
+        cloud = layered(UnitSquareMesh(8, 8), 0.25, 0.625)
+    else:
+        mesh = UnitIntervalMesh(9) if "1D" in case else UnitCubeMesh(3, 3, 3) if case == "3D" else None
+        cloud = square() if mesh is None else nom.PointCloud.from_mesh(mesh)
+    keywords = {"collocation": {"scheme": "collocation", "order": 2}, "order 2 in 1D": {"order": 2}}.get(case, {})
+    V, r = nom.FunctionSpace(cloud, **keywords), SpatialCoordinate(cloud)[0] if case == "axisymmetric" else 1
+
+    def model(k, f):
+        u, v = nom.Function(V), TestFunction(V)
+        F = k * r * inner(grad(u), grad(v)) * dx + nom.hourglass(u, v, 2 * k * r) + r * (u**3 - f) * v * dx
+        F += r * f * u * v * ds + (5 * f * inner(grad(u), grad(v)) * dx(11) if case == "regions" else 0)
+        nom.solve(F == 0, u, nom.DirichletBC(V, k, 2), solver_parameters=TIGHT)
+        slope = nom.Function(V).interpolate(u.dx(0))
+        return nom.assemble(r * inner(grad(u), grad(u)) * dx + r * u * k * dx + u**2 * dx) + nom.norm(slope)
+
+    check(model, smooth(V), smooth(V, 1))
+
+
+def test_a_mixed_problem_with_a_multiplier_and_its_fields(V):
+    cloud = V.mesh()
+    W = nom.VectorFunctionSpace(cloud) * V * nom.FunctionSpace(cloud, "R", 0)
+
+    def model(viscosity, given):
+        w = nom.Function(W)
+        (u, p, mean), (v, q, test) = split(w), TestFunctions(W)
+        F = (
+            stiffness(viscosity, u, v)
+            - (p * div(v) + q * div(u) - mean * q - p * test) * dx
+            - nom.hourglass(p, q, 0.01)
+        )
+        F += inner(grad(u) * u - given.sub(0), v) * dx
+        nom.solve(F == 0, w, nom.DirichletBC(W.sub(0), given.sub(0), "on_boundary"), solver_parameters=TIGHT)
+        pressure = w.subfunctions[1].copy(deepcopy=True)
+        w.sub(0).sub(1).assign(pressure * w.sub(2) + given.sub(1))
+        return nom.assemble(inner(w, w) * dx)
+
+    check(model, smooth(V), smooth(W, 1))
+
+
+def test_assignment_interpolation_and_projection(V):
+    R, W = nom.FunctionSpace(V.mesh(), "R", 0), nom.VectorFunctionSpace(V.mesh())
+
+    def model(k, c):
+        u, alias = nom.Function(k), k.copy()
+        u += 0.3 * alias
+        u *= k
+        u -= c
+        u /= 1 + c
+        u.interpolate(u**2 + k.dx(1))
+        u.assign(2, subset=V.boundary_nodes(1))
+        u.interpolate(sin(k), subset=V.boundary_nodes(2))
+        nom.DirichletBC(V, k * c, 3).apply(u)
+        nom.DirichletBC(V, k, 4).zero(u)
+        slope, mean = nom.project(grad(u) * k, W, nom.DirichletBC(W.sub(1), c, 1)), nom.project(u**2, R)
+        total = nom.assemble(u * k * dx)
+        both = nom.Function(W).assign(total).assign(nom.Function(W).assign([total, 1]) + slope)
+        number = nom.Function(R).assign(total)
+        number += mean
+        last = nom.assemble(interpolate(number * u, V))
+        return nom.errornorm(both, slope * mean) + nom.norm(nom.project(last * k, V), "L4") + size(slope) / 1e4
+
+    check(model, smooth(V), smooth(R))
+
+
+def test_sensors_and_transfers(V):
+    check(with_numbers, smooth(V), Constant(0.8), smooth(V * nom.FunctionSpace(V.mesh(), "R", 0), 2))
+
+
+def test_a_control_on_a_mesh_and_a_functional_on_another_cloud(V):
+    other = nom.FunctionSpace(square(5), order=2)
+
+    def model(on_mesh):
+        there = nom.Function(other).interpolate(diffusion(nom.Function(V).interpolate(on_mesh)))
+        return size(there) + there.at(0.4, 0.3)
+
+    mesh = UnitSquareMesh(3, 3)
+    check(model, Function(FunctionSpace(mesh, "CG", 1)).interpolate(1 + SpatialCoordinate(mesh)[0]), second=False)
+
+
+def heat(k, start, how="solver", steps=range(4)):
+    V = k.function_space()
+    u, v, trial, t, data = nom.Function(start), TestFunction(V), TrialFunction(V), Constant(0), nom.Function(V)
+    a, L = trial * v * dx + 0.1 * stiffness(k, trial, v), (u + t * data) * v * dx
+    bc, J = nom.DirichletBC(V, t * k, 1), 0
+    solver = nom.LinearVariationalSolver(nom.LinearVariationalProblem(a, L, u, bc))
+    matrix, load = nom.assemble(a, bcs=bc), nom.Cofunction(V.dual())
+    for step in steps:
+        t.assign(0.1 * step)
+        with stop_annotating(modifies=data):
+            data.values[:] = step
+        if step == 2:
+            bc.set_value(0.4)
+        if how == "solver":
+            solver.solve()
+        elif how == "new forms":
+            old, u = u, nom.Function(u)
+            F = (u - old - t * data) * v * dx + 0.1 * stiffness(k, u, v)
+            nom.solve(F == 0, u, bc.reconstruct(), solver_parameters=TIGHT)
+        elif how == "matrix":
+            nom.solve(matrix, u, nom.assemble(L, tensor=load))
+        else:
+            nom.solve(a == t * nom.assemble(data * v * dx) + nom.assemble(u * v * dx).copy(), u, bc)
+        J += nom.assemble(t * u**3 * dx)
+    return J
+
+
+@pytest.mark.parametrize("how", ["solver", "new forms", "matrix", "vectors"])
+def test_a_loop_of_solves_in_time(V, how):
+    steps = range(6 if how == "new forms" else 4)
+    functional = check(lambda k, start: heat(k, start, how, steps), smooth(V), smooth(V, 1))
+    assert functional.functional == pytest.approx(heat(smooth(V), smooth(V, 1), steps=steps))
+
+
+def test_a_schedule_of_checkpoints_gives_the_same_gradient(V):
+    k, gradients = smooth(V), []
+    for schedule in (None, Revolve(6, 2)):
+        with recording() as tape:
+            if schedule is not None:
+                tape.enable_checkpointing(schedule)
+            functional = ReducedFunctional(heat(k, k, steps=tape.timestepper(iter(range(6)))), Control(k))
+        functional(smooth(V, 4))
+        gradients.append(functional.derivative().array)
+    assert gradients[1] == pytest.approx(gradients[0])
+
+
+def test_assembled_vectors(V):
+    def model(k):
+        u, v = nom.Function(V), TestFunction(V)
+        b = nom.assemble(k**2 * v * dx, bcs=nom.DirichletBC(V, 1, 2))
+        nom.solve(stiffness(k, u, v) + u**3 * v * dx - b == 0, u.assign(1), solver_parameters=TIGHT)
+        again = nom.Function(V)
+        nom.LinearSolver(nom.assemble(k * TrialFunction(V) * v * dx)).solve(again, b)
+        entries = nom.assemble(u * v * ds, tensor=nom.Function(V))
+        return b(u) + nom.assemble((b.riesz_representation() * again + entries) * dx)
+
+    check(model, smooth(V))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"pc_type": "gamg", "ksp_type": "gmres", "ksp_rtol": 1e-3},
+        {"mat_type": "matfree"},
+        {"snes_lag_jacobian": 2, "snes_lag_preconditioner": 2},
+        {"ksp_type": "preonly", "pc_type": "ilu"},
+        {"snes_mf_operator": None},
+        {"snes_ksp_ew": None, "pc_type": "jacobi"},
+    ],
+    ids=str,
+)
+def test_rough_solvers_give_exact_gradients(V, options):
+    check(lambda k: size(diffusion(k, options=options)), smooth(V), second=False)
+
+
+def test_picard_steps_lifted_boundary_values_and_a_null_space(V):
+    def model(k):
+        u, w, v, trial = nom.Function(V), nom.Function(V), TestFunction(V), TrialFunction(V)
+        F, J, bc = stiffness(k + u**2, u, v) - v * dx, stiffness(k + u**2, trial, v), nom.DirichletBC(V, 0.3 * k, 1)
+        nom.solve(F == 0, u, bc, J=J, solver_parameters=TIGHT, pre_apply_bcs=False)
+        nom.solve(stiffness(k, trial, v) == u * v.dx(0) * dx, w, nullspace=VectorSpaceBasis(constant=True, comm=V.comm))
+        return size(w)
+
+    check(model, smooth(V))
+
+
+def test_a_linear_gradient_factors_nothing_again(V):
+    k, u, v = smooth(V), nom.Function(V), TestFunction(V)
+    with recording():
+        nom.solve(stiffness(k, TrialFunction(V), v) == v * dx, u, nom.DirichletBC(V, 0, 1))
+        functional = ReducedFunctional(size(u), Control(k))
+    PETSc.Log.begin()
+    events = [PETSc.Log.Event(name) for name in ("MatLUFactorNum", "NOMAssembleMatrix")]
+    before = [event.getPerfInfo()["count"] for event in events]
+    functional.derivative()
+    assert [event.getPerfInfo()["count"] for event in events] == before
+    values = u.values.copy()
+    functional(smooth(V, 1))
+    assert [event.getPerfInfo()["count"] for event in events] == [count + 1 for count in before]
+    assert np.array_equal(u.values, values) and np.array_equal(k.values, smooth(V).values)
+
+
+def test_three_ranks(tmp_path):
+    run_python([Path(__file__).with_name("gradients.py")], tmp_path, 3)

@@ -1,0 +1,79 @@
+"""Gradients in each inner product, and optimisers."""
+
+import numpy as np
+import pytest
+from firedrake import *
+from firedrake.adjoint import *
+from gradients import recording, smooth, square
+
+import nom_firedrake as nom
+
+
+def test_riesz_maps():
+    V = nom.FunctionSpace(square())
+    m, target, trial, v = smooth(V), smooth(V, 2), TrialFunction(V), TestFunction(V)
+    sobolev = trial * v * dx + inner(grad(trial), grad(v)) * dx + nom.hourglass(trial, v, 2)
+    volumes = V.mesh().volumes
+    for riesz_map, product, expected in [
+        (None, trial * v * dx, target.values),
+        ("L2", trial * v * dx, target.values),
+        ("l2", trial * v * dx, target.values * volumes),
+        ("H1", sobolev, target.values),
+        (3 * sobolev, sobolev, target.values / 3),
+        (lambda derivative: derivative.riesz_representation("l2"), trial * v * dx, target.values * volumes),
+    ]:
+        with recording():
+            functional = ReducedFunctional(nom.assemble(replace(product, {trial: target, v: m})), Control(m, riesz_map))
+        derivative, gradient = functional.derivative(), functional.derivative(apply_riesz=True)
+        assert isinstance(derivative, nom.Cofunction) and isinstance(gradient, nom.Function)
+        assert gradient.values == pytest.approx(expected)
+        assert derivative.array == pytest.approx(nom.assemble(replace(product, {trial: target})).array)
+
+
+def source_problem(n, riesz_map=None):
+    """Find the source that gives a temperature. The best one is known, and is between 0.7 and 1.3."""
+    V = nom.FunctionSpace(square(n))
+    trial, v, best, f = TrialFunction(V), TestFunction(V), smooth(V), nom.Function(V).assign(0.5)
+    a = nom.stabilise(1e-3 * inner(grad(trial), grad(v)) * dx + trial * v * dx)
+    target = nom.solve(a == best * v * dx, nom.Function(V))
+    with recording():
+        u = nom.solve(a == f * v * dx, nom.Function(V))
+        return ReducedFunctional(nom.assemble((u - target) ** 2 * dx), Control(f, riesz_map)), best
+
+
+@pytest.mark.parametrize(("n", "riesz_map"), [(8, None), (8, "l2"), (70, None)])
+def test_minimize_finds_a_source(n, riesz_map):
+    functional, best = source_problem(n, riesz_map)
+    assert nom.errornorm(best, minimize(functional, tol=1e-11)) < 1e-3
+
+
+def test_minimize_keeps_within_bounds():
+    functional, best = source_problem(8)
+    upper = nom.Function(best.function_space()).assign(1.1)
+    for bounds in [(0.9, 1.1), [[0.9], [upper]]]:
+        found = minimize(functional, bounds=bounds, tol=1e-12)
+        assert [found.values.min(), found.values.max()] == pytest.approx([0.9, 1.1])
+        gradient, inside = functional.derivative(apply_riesz=True).values, abs(found.values - 1) < 0.1 - 1e-9
+        assert np.abs(gradient[inside]).max() < 1e-4 and np.all((gradient * (found.values - 1))[~inside] <= 0)
+
+
+def test_newton_methods_and_tao():
+    functional, best = source_problem(8)
+    assert nom.errornorm(best, minimize(functional, "Newton-CG", options={"disp": False, "xtol": 1e-7})) < 1e-4
+    for kind in ("lmvm", "nls"):
+        functional, best = source_problem(8)
+        solver = TAOSolver(MinimizationProblem(functional), {"tao_type": kind, "tao_gatol": 1e-7, "tao_grtol": 0})
+        assert nom.errornorm(best, solver.solve()) < 1e-5
+
+
+@pytest.mark.parametrize("kind", ["R", "Constant"])
+def test_minimize_finds_a_conductivity_and_an_inflow(kind):
+    cloud = nom.PointCloud.from_mesh(IntervalMesh(10, 3))
+    V, R = nom.FunctionSpace(cloud), nom.FunctionSpace(cloud, "R", 0)
+    k, ends = (nom.Function(R, val=1), nom.Function(R)) if kind == "R" else (Constant(1), Constant(0))
+    u, v = nom.Function(V), TestFunction(V)
+    with recording():
+        nom.solve(nom.stabilise(k * u.dx(0) * v.dx(0) * dx - v * ds(2), u) == 0, u, nom.DirichletBC(V, ends, 1))
+        functional = ReducedFunctional((u.at(1.0) - 2.5) ** 2 + (u.at(3.0) - 3.5) ** 2, [Control(k), Control(ends)])
+    found = minimize(functional, bounds=[[0.1, -9], [9, 9]], tol=1e-14)
+    assert [float(number) for number in found] == pytest.approx([2, 2], rel=1e-5)  # u = 2 + x / 2

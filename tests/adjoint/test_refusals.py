@@ -1,0 +1,192 @@
+"""What is not taped never gives a silently wrong gradient."""
+
+import numpy as np
+import pytest
+from firedrake import *
+from firedrake.adjoint import *
+from gradients import diffusion, recording, smooth, square
+
+import nom_firedrake as nom
+
+
+@pytest.fixture(scope="module")
+def V():
+    return nom.FunctionSpace(square())
+
+
+def test_untaped_work_refuses_to_run_while_annotation_is_on(V):
+    u, v, trial = smooth(V), TestFunction(V), TrialFunction(V)
+    F, a, before = (u**3 - 2) * v * dx, trial * v * dx, u.values.copy()
+    cracked = nom.PointCloud.from_mesh(UnitSquareMesh(24, 24))
+    cracked.add_crack([(-0.1, 0.51), (0.5, 0.51)])
+    w = Function(FunctionSpace(RectangleMesh(3, 3, 2, 1, originX=1), "CG", 1))
+    G = (w - 1) * TestFunction(w.function_space()) * dx
+    breaker = nom.BondBreaker(V, jump(u) > 99)
+    for name, work in [
+        ("TimeStepper", lambda: nom.TimeStepper(nom.Dt(u) * v * dx + F, u, Constant(0), 0.1).solve(0.1)),
+        ("BondBreaker", breaker.update),
+        ("breaker", lambda: nom.solve(F == 0, u, breaker=breaker)),
+        ("bounds", lambda: nom.solve(F == 0, u, bounds=(0, 1))),
+        ("callbacks", lambda: nom.solve(F == 0, u, pre_function_callback=id)),
+        ("ksponly", lambda: nom.solve(F == 0, u, solver_parameters={"snes_type": "ksponly"})),
+        ("eigenvalue", lambda: nom.LinearEigensolver(nom.LinearEigenproblem(u * trial * v * dx, a), 1).solve()),
+        ("nom.Tie", lambda: nom.solve([F == 0, G == 0], [u, w], nom.Tie(u, w, 2))),
+        (
+            "stress_intensity",
+            lambda: nom.stress_intensity(nom.Function(nom.VectorFunctionSpace(cracked)), 1, 1, 0.3, "stress"),
+        ),
+        ("hourglass_energy", lambda: nom.hourglass_energy(u)),
+        ("at a point", lambda: (2 * u)((0.5, 0.5))),
+        ("assembled vector", lambda: nom.DirichletBC(V, u, 1).apply(nom.assemble(v * dx))),
+        ("arithmetic", lambda: nom.solve(2 * nom.assemble(a), u, nom.assemble(v * dx))),
+    ]:
+        with recording():
+            with pytest.raises(NotImplementedError, match=name):
+                work()
+            assert np.array_equal(u.values, before)
+            with stop_annotating():
+                work()
+        u.values = before
+
+
+def test_views_and_bond_functions_are_no_controls(V):
+    for control, message in [(nom.Function(V * V).sub(0), "whole function"), (nom.BondFunction(V), "BondFunction")]:
+        with pytest.raises(NotImplementedError, match=message):
+            Control(control)
+
+
+def scaled_in_place(u, f):
+    u.values[:] *= 2
+    return u
+
+
+def copied(u, f):
+    f.values[:] = u.values**2
+    return f
+
+
+def added(u, f):
+    f.dat.data[:] += u.dat.data_ro
+    return f
+
+
+def through_a_held_array(u, f):
+    array = f.values
+    array[:] = 1
+    nom.norm(f)
+    array[:] = u.values
+    return f
+
+
+def through_petsc(u, f):
+    with f.dat.vec_wo as vector:
+        nom.assemble(u * TestFunction(f.function_space()) * dx).copy(vector)
+    return f
+
+
+def through_a_vector(u, f):
+    v = TestFunction(f.function_space())
+    b = nom.assemble(v * dx)
+    b.axpy(2, nom.assemble(u * v * dx))
+    return nom.solve(TrialFunction(f.function_space()) * v * dx == b, f)
+
+
+def paused(u, f):
+    return u.assign(2 * u, annotate=False)
+
+
+def on_bonds(u, f):
+    history = nom.BondFunction(u.function_space()).interpolate(avg(u))
+    return f.interpolate(nom.bond_sum(history.interpolate(2 * history), u.function_space()))
+
+
+def as_a_number(u, f):
+    return f.assign(u - nom.assemble(u * dx) / 3)
+
+
+def from_another_cloud(u, f):
+    return nom.project(u, nom.FunctionSpace(square(4)))
+
+
+def made_from_values(u, f):
+    return nom.Function(u.function_space(), val=u.values**2)
+
+
+@pytest.mark.parametrize(
+    "detour",
+    [
+        *(scaled_in_place, copied, added, through_a_held_array, through_petsc, through_a_vector, paused, on_bonds),
+        *(as_a_number, from_another_cloud, made_from_values),
+    ],
+)
+def test_a_detour_round_the_tape_is_an_error_only_for_the_controls_that_take_it(V, detour):
+    k, other = smooth(V), smooth(V, 1)
+    with recording():
+        marks = Control(k), Control(other)
+        size = nom.norm(detour(diffusion(k), nom.Function(V)))
+        J = size * nom.assemble(other * k * dx)
+        wrong, right = (ReducedFunctional(J, mark) for mark in marks)
+    for derivative in (wrong.derivative, lambda: wrong.tlm(k)):
+        with pytest.raises(NotImplementedError, match="would be wrong"):
+            derivative()
+    assert right.derivative(apply_riesz=True).values == pytest.approx(size * k.values)
+
+
+def test_plain_data_may_be_written_and_results_may_be_read(V, tmp_path):
+    k, data, load, u, v = nom.Function(V), nom.Function(V), nom.Function(V), nom.Function(V), TestFunction(V)
+    with recording():
+        k.values[:] = 2
+        data.dat.data[:] = 3
+        mark, J = Control(k), 0
+        for step in (1.0, 2.0):
+            load.values[:] = step
+            nom.solve(k * TrialFunction(V) * v * dx == load * v * dx, u)
+            nom.write(tmp_path / "u.csv", u, nom.damage(V))
+            J += nom.assemble(u * nom.SupportRadius(V) ** 0 * dx)
+        assert u.values.max() == pytest.approx(1) and data.values.min() == 3
+        functional = ReducedFunctional(J + nom.assemble(data * u * dx), mark)
+    assert functional(nom.Function(V).assign(3)) == pytest.approx((1 + 2 + 3 * 2) / 3)
+    assert functional.derivative(apply_riesz=True).values == pytest.approx(np.full(V.dim(), -1.0))
+
+
+def test_a_control_keeps_working_on_a_cleared_tape(V):
+    k = nom.Function(V)
+    with recording() as tape:
+        mark = Control(k)
+        for value in (1.0, 2.0):
+            tape.clear_tape()
+            k.values[:] = value
+            functional = ReducedFunctional(nom.assemble(k**2 * dx), mark)
+            assert functional.derivative().sum() == pytest.approx(2 * value)
+
+
+def test_bonds_that_break_after_taping_stop_the_tape():
+    V = nom.FunctionSpace(square())
+    k = smooth(V)
+    with recording():
+        functional = ReducedFunctional(nom.assemble(jump(k) ** 2 * nom.dB(V)), Control(k))
+    assert nom.BondBreaker(V, jump(k) > 0.1).update()
+    for work in (functional.derivative, lambda: functional(k)):
+        with pytest.raises(NotImplementedError, match="have broken since"):
+            work()
+
+
+def test_a_matrix_that_is_out_of_date_is_refused(V):
+    k, v = smooth(V), TestFunction(V)
+    with recording():
+        A = nom.assemble(k * TrialFunction(V) * v * dx)
+        k.assign(2)
+        with pytest.raises(NotImplementedError, match="no longer its form's"):
+            nom.solve(A, nom.Function(V), nom.assemble(v * dx))
+
+
+def test_a_failed_solve_leaves_the_tape_usable(V):
+    k = smooth(V)
+    with recording():
+        with pytest.raises(ConvergenceError):
+            diffusion(k, options={"snes_max_it": 1})
+        functional = ReducedFunctional(nom.norm(diffusion(k)), Control(k))
+    with pytest.raises(ConvergenceError):
+        functional(nom.Function(V).assign(np.nan))
+    assert np.array_equal(k.values, smooth(V).values)
+    assert taylor_test(functional, k, smooth(V, 1)) > 1.95
