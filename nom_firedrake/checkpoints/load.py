@@ -46,11 +46,21 @@ def load_checkpoint(
     """Load what `save_checkpoint` saved, exactly, on any number of ranks. Collective.
 
     Args:
+        path: the file.
+        comm: the ranks that share the cloud.
         weight: the weight function that the saved spaces were given, or a list if there are several.
 
     Raises:
         FileNotFoundError: the file does not exist.
         ValueError: it is foreign, damaged or of a newer version, or a weight is missing or differs.
+
+    >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(4, 4))
+    >>> V = nom.FunctionSpace(cloud)
+    >>> u = nom.Function(V, name="u").interpolate(SpatialCoordinate(cloud)[0])
+    >>> nom.save_checkpoint("state.h5", u)
+    >>> saved = nom.load_checkpoint("state.h5")
+    >>> len(saved.cloud.points), round(nom.assemble(saved.functions["u"] * dx), 8)
+    (25, 0.5)
     """
     with stage("NOMLoadCheckpoint", f"Reading {path}"), read_file(comm, path) as file:
         manifest = file.manifest

@@ -42,11 +42,12 @@ class PointCloud(Cloud):
         inside: for reconstruction: takes ``(k, d)`` coordinates and says which lie in the body.
         length_scale: for reconstruction: gaps wider than this lie outside the body.
         period: the period along each axis, with None for an axis that has none.
+        comm: the ranks that share the cloud.
 
     The cloud orders its points along a space-filling curve. Every array of one value for each point follows
     `points`, and `numbers` leads back to the order in which they were given.
 
-    >>> cloud = PointCloud([[0, 0], [1, 0], [0, 1], [1, 1]])
+    >>> cloud = nom.PointCloud([[0, 0], [1, 0], [0, 1], [1, 1]])
     >>> float(cloud.volumes.sum())
     1.0
     """
@@ -74,12 +75,31 @@ class PointCloud(Cloud):
     def from_parts(
         cls, points: ArrayLike, volumes: ArrayLike, *, period: arrays.Period = None, comm: Comm = MPI.COMM_WORLD
     ) -> Self:
-        """A cloud of which each rank gives its own points and volumes. Points are numbered rank after rank."""
+        """A cloud of which each rank gives its own points and volumes. Points are numbered rank after rank.
+
+        Args:
+            points: this rank's ``(n, d)`` coordinates.
+            volumes: theirs, ``(n,)`` or one number.
+            period, comm: as for `PointCloud`.
+
+        >>> mine = [[COMM_WORLD.rank + x] for x in (0.25, 0.75)]
+        >>> cloud = nom.PointCloud.from_parts(mine, volumes=0.5)
+        >>> nom.assemble(1 * dx(domain=cloud)) / COMM_WORLD.size
+        1.0
+        """
         return cls.of(Geometry(comm, arrays.partial_body(comm, points, volumes, period)))
 
     @classmethod
     def from_mesh(cls, mesh: firedrake.MeshGeometry) -> Self:
-        """The vertices of a Firedrake mesh where they are now, with its volumes, boundary, and cell and facet ids."""
+        """The vertices of a Firedrake mesh where they are now, with its volumes, boundary, and cell and facet ids.
+
+        Args:
+            mesh: of intervals, triangles, quadrilaterals, tetrahedra or hexahedra. It may be periodic.
+
+        >>> cloud = nom.PointCloud.from_mesh(RectangleMesh(4, 2, 2, 1))
+        >>> len(cloud.points), round(nom.assemble(1 * ds(domain=cloud)), 8)
+        (15, 6.0)
+        """
         body = body_of_mesh(mesh)
         return cls.of(Geometry(mesh.comm, body), mesh)
 
@@ -98,6 +118,16 @@ class PointCloud(Cloud):
         The options are ``node_sets``, ``columns``, ``encoding``, ``decimal``, ``format``, ``merge`` and
         ``periodic``. `inside` and `length_scale` are for a file with neither cells nor volumes. Every rank is warned
         of what the file says about the model and the cloud does not hold.
+
+        Args:
+            path: the file.
+            comm, inside, length_scale: as for `PointCloud`.
+            options: those above.
+
+        >>> with open("square.csv", "w") as file:
+        ...     print("x,y", "0,0", "2,0", "0,2", "2,2", sep="\\n", file=file)
+        >>> round(float(nom.PointCloud.read("square.csv").volumes.sum()), 8)
+        4.0
         """
         with stage("NOMReadFile", f"Reading {path}"):
             body = arrays.from_first_rank(comm, lambda: completed(read_body(path, **options), inside, length_scale))
@@ -193,7 +223,14 @@ class PointCloud(Cloud):
     @cached_property
     @untaped
     def point_data(self) -> dict[str, Function]:
-        """The values that came with the points in a file, as functions on the default spaces."""
+        """The values that came with the points in a file, as functions on the default spaces.
+
+        >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(4, 4))
+        >>> V = nom.FunctionSpace(cloud)
+        >>> nom.write("state.vtu", nom.Function(V, name="T").assign(20))
+        >>> float(nom.PointCloud.read("state.vtu").point_data["T"].values.max())
+        20.0
+        """
         functions = {}
         for name, values in self.geometry.data.items():
             functions[name] = Function(FunctionSpace(self).with_shape(values.shape[1:]), name)
@@ -204,6 +241,15 @@ class PointCloud(Cloud):
         """Label the points that meet a condition, for ``dx`` and `DirichletBC`, and return the label's id.
 
         The condition is a UFL one, such as ``x < 0.5``, or a function from ``(n, d)`` coordinates to n booleans.
+
+        Args:
+            name: the label's name.
+            condition: which points get it.
+
+        >>> cloud = nom.PointCloud([[0], [1], [2], [3]], volumes=1.0)
+        >>> left = cloud.mark_region("left", lambda x: x[:, 0] < 1.5)
+        >>> nom.assemble(1 * dx(left, domain=cloud))
+        2.0
         """
         number = marking.mark_region(self.geometry, name, self._meets(condition))
         if not isinstance(condition, Expr) or not extract_coefficients(condition):
@@ -211,7 +257,18 @@ class PointCloud(Cloud):
         return number
 
     def mark_boundary(self, name: str, condition: Selection) -> int:
-        """Label the boundary points that meet a condition, and the facets all of whose points do."""
+        """Label the boundary points that meet a condition, and the facets all of whose points do.
+
+        Args:
+            name: the label's name. Its id is returned, for ``ds`` and `DirichletBC`.
+            condition: as for `mark_region`.
+
+        >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(4, 4))
+        >>> x, y = SpatialCoordinate(cloud)
+        >>> foot = cloud.mark_boundary("foot", y < 0.3)
+        >>> round(nom.assemble(1 * ds(foot, domain=cloud)), 8)
+        1.5
+        """
         return marking.mark_boundary(self.geometry, name, self._meets(condition))
 
     def _meets(self, condition: Selection) -> Array:
