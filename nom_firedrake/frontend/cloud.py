@@ -163,7 +163,7 @@ class PointCloud(Cloud):
         from nom_firedrake.shapes.fill import body_of_shape  # SciPy's triangulation is slow to import
 
         with together(comm):
-            body, drawn = body_of_shape(shape, spacing, list(cracks)) if comm.rank == 0 else (None, [])
+            body, drawn = body_of_shape(shape, spacing, [] if cracks is None else list(cracks)) if comm.rank == 0 else (None, [])
         cloud = cls.of(Geometry(comm, arrays.from_first_rank(comm, lambda: cast(Body, body))))
         for crack in comm.bcast(drawn):
             cloud.add_crack(crack)
@@ -187,14 +187,14 @@ class PointCloud(Cloud):
             body = arrays.from_first_rank(comm, lambda: body_of_image(array, spacing))
         return cls.of(Geometry(comm, body))
 
-    def refine(self, marked: ArrayLike) -> Self:
+    def refine(self, marked: ArrayLike | Selection) -> Self:
         """A new cloud with half the spacing round the marked points, and the same labels and cracks. Collective.
 
         The old points keep their `numbers`. New boundary points lie on the true shape if the cloud came from
         `from_shape`. Move a function over with `interpolate`.
 
         Args:
-            marked: a boolean for each of `points`.
+            marked: a boolean for each of `points`, or a condition as for `mark_region`.
 
         >>> cloud = nom.PointCloud.from_mesh(UnitIntervalMesh(4))
         >>> cloud.refine(cloud.points[:, 0] < 0.1).points[:, 0].tolist()
@@ -203,15 +203,14 @@ class PointCloud(Cloud):
         from nom_firedrake.refinement.refine import refined_geometry  # SciPy's search trees are slow to import
 
         geometry = self.geometry
-        cloud = self.of(refined_geometry(geometry, marked))
+        cloud = self.of(refined_geometry(geometry, self._meets(marked) if callable(marked) else marked))
         # A region that a condition marked takes the new points that meet it, if it still tells the old ones right.
         for number, condition in self._conditions.items():
+            if anywhere(self.comm, (self._meets(condition) != geometry.labels.point_sets[number]).any()):
+                continue
             if isinstance(condition, Expr):
                 condition = ufl.replace(condition, {self.coordinates: cloud.coordinates})
-            if not anywhere(
-                self.comm, (self._meets(self._conditions[number]) != geometry.labels.point_sets[number]).any()
-            ):
-                cloud.geometry.labels.point_sets[number], cloud._conditions[number] = cloud._meets(condition), condition
+            cloud.geometry.labels.point_sets[number], cloud._conditions[number] = cloud._meets(condition), condition
         cloud._take_cracks(geometry.cracks)
         return cloud
 

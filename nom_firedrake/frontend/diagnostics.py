@@ -55,10 +55,11 @@ def hourglass_energy(u: Function, penalty: Expr | float = 1.0) -> Function:
 
 
 def error_indicator(u: Function) -> Function:
-    """Each point's share of the error in u's gradient: the root of the sum of their squares estimates its L2 norm.
+    """Each point's share of the error in u's gradient, for choosing where to refine.
 
     It measures how far u, on each support, is from the polynomial that its derivatives describe. A jump across a crack
-    and a kink between regions are no error.
+    and a kink between regions are no error. At order 1 the root of the sum of the squares estimates the L2 error
+    of the gradient between the points, as for linear elements; at the points themselves the gradient is often better.
 
     Args:
         u: a scalar, vector, tensor or mixed function. Fields add up as they are, so if their units differ, give

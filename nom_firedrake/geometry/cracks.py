@@ -59,10 +59,10 @@ def _pieces(vertices: Array) -> Array:
     _, spread, axes = np.linalg.svd(vertices - vertices.mean(axis=0))
     if spread[1] <= 1e-9 * spread[0] or spread[2] > 1e-6 * spread[0]:
         raise ValueError("A crack in 3D must be a flat polygon with an area. Give a curved one as several triangles.")
-    return vertices[_clip_ears((vertices - vertices[0]) @ axes[:2].T / spread[0])]
+    return vertices[clip_ears((vertices - vertices[0]) @ axes[:2].T / spread[0])]
 
 
-def _clip_ears(polygon: Array) -> Array:
+def clip_ears(polygon: Array) -> Array:
     """Triangles that fill a simple polygon, convex or not."""
 
     def turn(a: Array, b: Array, c: Array) -> Array:

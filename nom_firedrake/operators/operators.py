@@ -55,7 +55,7 @@ class Operators:
         self.geometry, self.order, self.scheme, self.request = geometry, order, scheme, (radii, neighbours)
         self._is_default = radii is None and neighbours is None
         # Derivatives of higher order must be continuous, as in a plate, so only these may have a kink.
-        self._has_kinks = scheme == "consistent" and order == 1
+        self.has_kinks = scheme == "consistent" and order == 1
         with stage("NOMSupports", "Finding supports"):
             self.support = Support(geometry, selection.select(geometry, order, radii, neighbours), weight)
             self.fits = Fits(self.support, order)
@@ -64,7 +64,7 @@ class Operators:
         if self._is_default:
             cure = "Add points there, lower the order, or give a radius or a number of neighbours."
         self.fits.refuse_poor(cure + " No bond crosses a crack, so leave room beside one." * bool(geometry.cracks))
-        if self._has_kinks and (keep := selection.within_zones(self.support)) is not None:
+        if self.has_kinks and (keep := selection.within_zones(self.support)) is not None:
             self.fits = Fits(self.support, order, self.support.entry_weights() * keep)
             self.fits.refuse_poor("No fit crosses an interface between regions. " + cure)
         self._whole: dict[Hashable, Stencil] = {}
@@ -90,7 +90,7 @@ class Operators:
         if sites is not None:
             return self._following((degree, use, sites), lambda: self._at_sites(degree, use, sites))
         # The corrections are exact only for low degrees, so beyond order 1 they serve volume integrals alone.
-        if not degree or (use == Use.POINT and not self._has_kinks):
+        if not degree or (use == Use.POINT and not self.has_kinks):
             return self.fits.present(degree)
         return self._following((degree, use), lambda: self._at_points(degree, use))
 
@@ -128,7 +128,7 @@ class Operators:
         return stencil
 
     def _at_points(self, degree: int, use: Use) -> Stencil:
-        axial = use == Use.AXIAL and self._has_kinks
+        axial = use == Use.AXIAL and self.has_kinks
         if (degree, axial) not in self._whole:
             self._whole[degree, axial] = mean_gradient(self.geometry) if axial else self._unbroken(degree)
         whole = self._whole[degree, axial]
@@ -148,7 +148,7 @@ class Operators:
             return self.fits.whole(degree)
         if degree == 2:
             return smoothed_hessian(self.geometry, self.fits.whole(1))
-        zones = self.geometry.zones.of_points * self._has_kinks
+        zones = self.geometry.zones.of_points * self.has_kinks
         if (sites := volume_sites(self.geometry)) is not None:
             zones[sites.points[sites.cut]] = -1
         return corrected_gradient(self.fits, self._is_default, zones)
@@ -173,9 +173,9 @@ class Operators:
                 return sites.gradient
             return self.stencil(degree, use).take(sites.points)
         borrowed = self.stencil(degree, use).take(sites.points)
-        if self.scheme != "consistent" or degree > 1 or not (degree or self._has_kinks):
+        if self.scheme != "consistent" or degree > 1 or not (degree or self.has_kinks):
             return borrowed
-        parted = (self.geometry.zones.of_points[sites.points] < 0) & self._has_kinks
+        parted = (self.geometry.zones.of_points[sites.points] < 0) & self.has_kinks
         own, mask = (sites.gradient, parted | sites.cut) if degree else (self._hourglass_by_zone, parted)
         return own.only(self._intact(own.graph, sites.points)).where(mask, borrowed)
 

@@ -7,9 +7,8 @@ import numpy as np
 
 from nom_firedrake.bodies.body import Body
 from nom_firedrake.bodies.cells import simplices, split_edges
-from nom_firedrake.geometry import _cells
 from nom_firedrake.runtime.parallel import Array
-from nom_firedrake.shapes.conforming import boundary_of
+from nom_firedrake.shapes.simplices import boundary_of
 from nom_firedrake.shapes.vectors import edge_keys, norm
 
 
@@ -78,12 +77,6 @@ def bisected(body: Body, marked: Array) -> tuple[Body, Array]:
         data={name: extended(values) for name, values in body.data.items()},
     )
     return finer, ends
-
-
-def cell_volumes(body: Body, x: Array) -> Array:
-    """The signed volumes of a body's simplices, with its points at x."""
-    assert body.cells is not None and body.period is not None
-    return _cells.corner_volumes(x, body.period, np.ascontiguousarray(body.cells, np.int32)).sum(axis=1)
 
 
 def _as_simplices(listed: Array, dim: int, edges: Array) -> Array:

@@ -11,16 +11,16 @@ from nom_firedrake.geometry.arrays import from_first_rank
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.geometry.piece import on_first_rank
 from nom_firedrake.geometry.zones import Zones
-from nom_firedrake.refinement.bisection import bisected, cell_volumes
+from nom_firedrake.refinement.bisection import bisected
 from nom_firedrake.refinement.flips import flipped
 from nom_firedrake.refinement.whole import whole_body
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.limits import check_fits
 from nom_firedrake.runtime.parallel import Array, anywhere, together
 from nom_firedrake.runtime.progress import stage
-from nom_firedrake.shapes.conforming import boundary_of
 from nom_firedrake.shapes.faces import crack_edges, join_faces, part_faces
 from nom_firedrake.shapes.outline import onto_outline
+from nom_firedrake.shapes.simplices import boundary_of, harmless, least_volumes, volumes_of
 from nom_firedrake.shapes.vectors import area_vectors, dot, edge_keys, norm, sides, sums, twins, unit
 
 
@@ -63,8 +63,7 @@ def _refined(body: Body, marked: Array) -> Body:
     finer, ends = bisected(body, marked)
     if body.outline:
         finer.points = _on_outline(body, finer, ends)
-    if body.points.shape[1] == 2:
-        _even_out(finer, len(body.points))
+    _even_out(finer, len(body.points))
     finer.numbers = np.append(body.numbers, np.full(len(ends), -1))
     if cracks is not None:
         finer = _parted(finer, cracks, np.setdiff1d(spare.numbers, body.numbers))
@@ -73,32 +72,35 @@ def _refined(body: Body, marked: Array) -> Body:
     if finer.volumes is not None:
         width = finer.cells.shape[1]
         finer.volumes *= (
-            np.bincount(finer.cells.ravel(), np.repeat(np.abs(cell_volumes(finer, finer.points)), width)) / width
+            np.bincount(
+                finer.cells.ravel(), np.repeat(np.abs(volumes_of(finer.points, finer.cells, finer.period)), width)
+            )
+            / width
         )
     boundaries = {k: finer.numbers[facets] for k, facets in finer.boundaries.items()}
     return replace(finer, cells=finer.numbers[finer.cells], boundaries=boundaries)
 
 
 def _even_out(body: Body, old: int) -> None:
-    """Flip edges round the points from row `old` on, but none of a crack, a label or an interface.
+    """Improve the cells round the points from row `old` on, and leave cracks, labels and interfaces where they are.
 
-    In a shape those points also move towards the middle of their neighbours, since no data came with them.
+    Triangles are flipped. In a shape the points also move towards the middle of their neighbours: they carry no data.
     """
     assert body.cells is not None and body.period is not None
-    x, walls = body.points, [boundary_of(body.cells), *body.boundaries.values()]
+    x, dim, walls = body.points, body.points.shape[1], [boundary_of(body.cells), *body.boundaries.values()]
     if "cracks" in body.outline:
         walls.append(crack_edges(x, body.cells, body.outline["cracks"]))
     zones, fresh = Zones.of(MPI.COMM_SELF, body.cells, body.regions, 0).of_cells, np.arange(len(x)) >= old
     free = fresh & ~np.isin(np.arange(len(x)), np.concatenate(walls))
     for turn in range(3 if body.outline else 1):
-        a, b = sides(body.cells).T
-        for _ in range(3 if turn else 0):
-            moves = 0.7 * free[:, None] * (sums(a, x[b] - x[a]) / np.bincount(a)[:, None])
-            least = 0.3 * cell_volumes(body, x)
-            while moves[crushed := body.cells[cell_volumes(body, x + moves) < least]].any():
-                moves[crushed] = 0
-            x += moves
-        body.cells = flipped(x, body.period, body.cells, zones, fresh, np.concatenate(walls))
+        cells = body.cells[free[body.cells].any(axis=1)]
+        counts = np.bincount(cells.ravel(), minlength=len(x)).clip(1)[:, None]
+        for _ in range((3 if dim == 2 else 1) if turn else 0):
+            middles = sums(cells.ravel(), np.repeat(x[cells].mean(axis=1), dim + 1, axis=0), len(x)) / counts
+            volumes = volumes_of(x, cells)
+            x += harmless(x, cells, free[:, None] * (middles - x), np.minimum(volumes, 0.3 * volumes))
+        if dim == 2:
+            body.cells = flipped(x, body.period, body.cells, zones, fresh, np.concatenate(walls))
 
 
 def _on_outline(body: Body, finer: Body, ends: Array) -> Array:
@@ -124,20 +126,12 @@ def _on_outline(body: Body, finer: Body, ends: Array) -> Array:
     free[rows] = False
     if "cracks" in body.outline:
         free[crack_edges(x, finer.cells, body.outline["cracks"])] = False
-    before = cell_volumes(finer, x)
-    for turn in range(12):
-        crushed = finer.cells[cell_volumes(finer, x + moves) * np.sign(before) < 0.05 * np.abs(before)]
-        if not len(crushed):
-            break
-        if turn < 4:  # the new points inside give way first
-            pushed = np.repeat(moves[crushed].sum(axis=1) / dim, dim + 1, axis=0)
-            mean = (
-                sums(crushed.ravel(), pushed, len(x)) / np.bincount(crushed.ravel(), minlength=len(x)).clip(1)[:, None]
-            )
-            moves[free] += mean[free]
-        else:
-            moves[crushed] *= 0.5 * (turn < 7)
-    return x + moves
+    least = least_volumes(x, finer.cells)
+    for _ in range(6):  # the new points inside give way first
+        crushed = finer.cells[volumes_of(x + moves, finer.cells) < least]
+        pushed = sums(crushed.ravel(), np.repeat(moves[crushed].sum(axis=1) / dim, dim + 1, axis=0), len(x))
+        moves[free] += (pushed / np.bincount(crushed.ravel(), minlength=len(x)).clip(1)[:, None])[free]
+    return x + harmless(x, finer.cells, moves, least)
 
 
 def _at_points(body: Body, rows: Array) -> Body:

@@ -2,37 +2,19 @@
 
 import numpy as np
 
-from nom_firedrake.bodies.cells import FACES, MIRROR
-from nom_firedrake.geometry import _cells
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.runtime.warning import warn
 from nom_firedrake.shapes._thinning import thin
 from nom_firedrake.shapes.curves import Curves
 from nom_firedrake.shapes.gaps import images_across, spanning
 from nom_firedrake.shapes.region import Region
+from nom_firedrake.shapes.simplices import boundary_of, neighbours_of, peeled, positive, volumes_of
 from nom_firedrake.shapes.solids import Solid
 from nom_firedrake.shapes.spacing import Sizing
-from nom_firedrake.shapes.triangulation import Triangulation, volumes_of
+from nom_firedrake.shapes.triangulation import Triangulation
 from nom_firedrake.shapes.vectors import area_vectors, components, dot, edge_keys, norm, text_of, tree_of, unit
 
 _ROUNDS = 10
-
-
-def neighbours_of(cells: Array) -> Array:
-    """``(m, d + 1)`` the simplex beyond each face, or -1."""
-    table = FACES[cells.shape[1] - 1, cells.shape[1]]
-    return _cells.match_faces(np.ascontiguousarray(cells, np.int32), table, int(cells.max(initial=0)) + 1)[0] // 2
-
-
-def boundary_of(cells: Array) -> Array:
-    """The faces that belong to one simplex only. They face outwards if the simplices are positive."""
-    cell, side = np.nonzero(neighbours_of(cells) < 0)
-    return cells[cell[:, None], FACES[cells.shape[1] - 1, cells.shape[1]][side]]
-
-
-def positive(x: Array, cells: Array) -> Array:
-    """The simplices, with those that are inside out turned."""
-    return np.where(volumes_of(x, cells)[:, None] < 0, cells[:, MIRROR[x.shape[1], x.shape[1] + 1]], cells)
 
 
 def fill_polygon(region: Region, curves: Curves, x: Array) -> tuple[Array, Array]:
@@ -63,9 +45,9 @@ def fill_solid(solid: Solid, sizing: Sizing, curves: Curves, x: Array, skin: int
     for turn in range(_ROUNDS + 1):
         x, fresh = mesh.x, mesh.cells[len(inside) :]
         on_skin = (np.arange(len(x)) < skin) | (np.arange(len(x)) >= given)
-        inside = np.append(inside, _are_inside(solid, sizing, x, fresh, on_skin))
+        inside = np.append(inside, _are_inside(solid, x, fresh, on_skin))
         outer = on_skin[mesh.cells].any(axis=1)
-        cells = _peeled(x, mesh.cells[inside & outer], on_skin, solid.rounding)
+        cells = peeled(x, positive(x, mesh.cells[inside & outer]), on_skin, curves.edges, solid.rounding)
         facets = boundary_of(cells)
         fit = _Fit(solid, sizing, x, facets[on_skin[facets].any(axis=1)], on_skin)
         if turn == _ROUNDS or len(x) > 2 * given + 1000 or not len(new := _repairs(solid, sizing, curves, cells, fit)):
@@ -83,7 +65,7 @@ class _Fit:
         sizes, areas: each facet's longest edge, and its area.
         places, normals, gaps: the surface's nearest place to its middle, the normal there, and how far outside that is.
         off: the rows of those that are too far from it, the worst first.
-        bridges: the rows of those that stand on a plane face, as the sides of a cell across a gap do.
+        bridges: the rows of those that join the two walls of a gap.
     """
 
     def __init__(self, solid: Solid, sizing: Sizing, x: Array, facets: Array, on_skin: Array) -> None:
@@ -95,13 +77,14 @@ class _Fit:
         steep, flat = np.abs(dot(unit(vectors), solid.smooth_normals[nearest])) < 0.6, solid.in_wide_flat[nearest]
         # A facet may sag a little under a curved face, but not stand on it, nor lean across a narrow gap.
         self._sags = (norm(self.places - middles) - solid.rounding) / self.sizes
-        strict, rows = steep.copy(), np.flatnonzero((self._sags > 1e-4) & ~steep)
+        strict, rows = steep.copy(), np.flatnonzero(self._sags > 1e-4)
         rows = rows[images_across(solid, sizing, self.places[rows], self.normals[rows])[2]]
         walls = solid.normals[solid.closest(corners[rows].reshape(-1, 3))[1]].reshape(-1, 3, 3)
-        strict[rows] = flat[rows] | (dot(walls, self.normals[rows, None]) < -0.9).any(axis=1)
+        both = rows[(dot(walls, self.normals[rows, None]) < -0.9).any(axis=1)]
+        strict[rows[flat[rows]]] = strict[both] = True
         rows = np.flatnonzero((self._sags > np.where(strict, 1e-4, 0.08)) | ~on_skin[facets].all(axis=1))
         rows = rows[solid.exposed(self.places[rows], nearest[rows])]
-        self.off, self.bridges = rows[np.argsort(-(self._sags * self.sizes)[rows])], rows[(steep & flat)[rows]]
+        self.off, self.bridges = rows[np.argsort(-(self._sags * self.sizes)[rows])], rows[np.isin(rows, both)]
 
     def judge(self, volume: float) -> None:
         """Refuse a boundary that misses much of the surface, and warn of one that misses a little."""
@@ -117,25 +100,27 @@ class _Fit:
             warn(f"The spacing is coarse for the shape's curves, so the volume is off by about {abs(lost):.0%}.")
 
 
-def _are_inside(solid: Solid, sizing: Sizing, x: Array, cells: Array, on_skin: Array) -> Array:
+def _are_inside(solid: Solid, x: Array, cells: Array, on_skin: Array) -> Array:
     inside, touching = cells.min(axis=1) >= 0, on_skin[cells].sum(axis=1)
     rows = np.flatnonzero(inside & (touching > 0))
     inside[rows] = solid.inside(x[cells[rows]].mean(axis=1))
     rows = np.flatnonzero(inside & (touching == 4))
-    inside[rows] = ~spanning(solid, sizing, x, cells[rows])
+    inside[rows] = ~spanning(solid, x, cells[rows])
     return inside
 
 
 def _repairs(solid: Solid, sizing: Sizing, curves: Curves, cells: Array, fit: _Fit) -> Array:
     """Points for the creases' missing edges; and for a facet off the surface, across a gap or else beside it."""
     x, off, tree = fit.x, fit.off, tree_of(fit.x)
-    corners = np.tile(fit.facets[off].ravel(), 2)
-    directions = np.concatenate([sign * np.repeat(fit.normals[off], 3, axis=0) for sign in (1, -1)])
-    images, _, rows = images_across(solid, sizing, x[corners], directions)
-    lacking = tree.query(images)[0] > 0.01 * sizing(images)
+    corners, normals = x[fit.facets[off].ravel()], np.repeat(fit.normals[off], 3, axis=0)
+    own = solid.normals[solid.closest(corners)[1]]  # on a crease, that may be the normal of another face
+    corners, normals = np.tile(corners, (2, 1)), np.where(np.abs(dot(own, normals))[:, None] > 0.8, own, normals)
+    images, _, rows = images_across(solid, sizing, corners, np.concatenate([normals, -normals]))
+    margins = np.maximum(0.01 * sizing(images), 0.3 * norm(images - corners[rows]))
+    lacking = tree.query(images)[0] > margins
     images, off = images[lacking], np.delete(off, rows[lacking] // 3 % max(1, len(off)))
     off = off[tree.query(fit.places[off])[0] > np.maximum(0.1 * fit.sizes[off], 0.03 * sizing(fit.places[off]))]
-    new, radii = np.concatenate([images, fit.places[off]]), np.append(0.01 * sizing(images), 0.5 * fit.sizes[off])
+    new, radii = np.concatenate([images, fit.places[off]]), np.append(margins[lacking], 0.5 * fit.sizes[off])
     new = new[thin(new, radii)]
 
     missing = _missing_edges(curves, cells)
@@ -166,20 +151,6 @@ def _abreast(curves: Curves, rows: Array, x: Array) -> Array:
     nearest = tree_of(x).query((a + b) / 2)[1]
     shares = dot(x[nearest] - a, b - a) / dot(b - a, b - a)
     return np.where(np.abs(shares - 0.5) < 0.45, shares, 0.5)
-
-
-def _peeled(x: Array, cells: Array, on_skin: Array, rounding: float) -> Array:
-    """The cells, made positive, less those that lie flat in the surface."""
-    cells = positive(x, cells)
-    rows = np.flatnonzero(on_skin[cells].all(axis=1))
-    areas = norm(area_vectors(x[cells[rows][:, FACES[3, 4]]].reshape(-1, 3, 3))).reshape(-1, 4).max(axis=1)
-    flat = np.zeros(len(cells), bool)
-    flat[rows] = 3 * volumes_of(x, cells[rows]) <= areas * np.maximum(rounding, 1e-6 * np.sqrt(areas))
-    across, gone = neighbours_of(cells), np.zeros(len(cells) + 1, bool)
-    gone[-1], rows = True, np.flatnonzero(flat)
-    while (bare := gone[across[rows]].any(axis=1)).any():
-        gone[rows[bare]], rows = True, rows[~bare]
-    return cells[~gone[:-1]]
 
 
 def _unresolved(place: Array) -> ValueError:

@@ -33,7 +33,7 @@ def find_creases(solid: Solid, sizing: Sizing) -> tuple[Lines, Array]:
     first = np.unique(edge_keys(*edges.T), return_index=True)[1]
     edges, origin = edges[first], origin[first]
     hinged, bends = origin < sharp.sum(), np.append(solid.bends[sharp], np.zeros(len(segments)))[origin]
-    labelled = np.append(labelled[sharp], np.zeros(len(segments), bool))[origin]
+    labelled = np.concatenate([labelled[sharp], solid.ids[solid.loose // 3] > 0, np.zeros(len(segments), bool)])[origin]
     spacings, lengths = sizing(x[edges].mean(axis=1)), norm(x[edges[:, 0]] - x[edges[:, 1]])
 
     keep = np.ones(len(edges), bool)
@@ -41,7 +41,7 @@ def find_creases(solid: Solid, sizing: Sizing) -> tuple[Lines, Array]:
         radii = np.maximum(np.minimum(0.05 * spacings, 0.3 * lengths), max(5 * tolerance, 2e-5 * solid.size))
         share = _share_inside(solid, x[edges], radii)
         level = np.abs(share - 0.5) < 0.06
-        keep = (share < 1) & np.where(hinged, ~level | (bends <= SHARP + 0.1), ~level & (share > 0))
+        keep = (share < 1) & (labelled | np.where(hinged, ~level | (bends <= SHARP + 0.1), ~level & (share > 0)))
         bends = np.where(hinged, bends, 2 * np.pi * np.abs(share - 0.5))
     scanned = np.append(solid.alone[pairs[sharp]].all(axis=1), np.ones(len(segments), bool))[origin]
     keep[keep] = ~_is_roughness(solid, x, edges[keep], spacings[keep], scanned[keep]) | labelled[keep]

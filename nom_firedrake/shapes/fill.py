@@ -11,7 +11,7 @@ from nom_firedrake.bodies.body import Body
 from nom_firedrake.geometry.cracks import checked_crack
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.runtime.progress import stage
-from nom_firedrake.shapes.conforming import boundary_of, fill_polygon, fill_solid
+from nom_firedrake.shapes.conforming import fill_polygon, fill_solid
 from nom_firedrake.shapes.creases import find_apexes, find_creases
 from nom_firedrake.shapes.curves import Curves
 from nom_firedrake.shapes.faces import part_faces, through_boundary
@@ -20,6 +20,7 @@ from nom_firedrake.shapes.layers import circles_round, layer_points
 from nom_firedrake.shapes.mending import mended_solid
 from nom_firedrake.shapes.polygons import Polygon, crack_tips
 from nom_firedrake.shapes.region import Region
+from nom_firedrake.shapes.simplices import boundary_of, harmless, least_volumes
 from nom_firedrake.shapes.skin import skin_points
 from nom_firedrake.shapes.solids import Solid
 from nom_firedrake.shapes.spacing import Sizing, Spacing
@@ -122,7 +123,9 @@ def _solid_body(solid: Solid, spacing: Spacing, outline: dict[str, Array]) -> Bo
     if "step" in outline:
         ids, rows = solid.ids[solid.closest(x[facets].mean(axis=1))[1]], np.unique(facets)
         faces = solid.ids[solid.closest(x[rows])[1]]
-        x[rows] = onto_faces(outline["step"].tobytes(), x[rows], faces, outline["segments"], outline["curves"])
+        exact = x.copy()
+        exact[rows] = onto_faces(outline["step"].tobytes(), x[rows], faces, outline["segments"], outline["curves"])
+        x = x + harmless(x, cells, exact - x, least_volumes(x, cells))
     return _body(x, cells, facets, ids, "face", outline)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.shapes.solids import Solid
 from nom_firedrake.shapes.spacing import Sizing
-from nom_firedrake.shapes.vectors import dot, edge_keys, norm, tree_of
+from nom_firedrake.shapes.vectors import dot, norm, tree_of
 
 _NARROW = 0.5  # in spacings
 
@@ -20,15 +20,17 @@ def images_across(solid: Solid, sizing: Sizing, x: Array, directions: Array) -> 
     return *solid.closest(starts[rows] + gaps[rows, None] * directions[rows]), rows
 
 
-def spanning(solid: Solid, sizing: Sizing, x: Array, cells: Array) -> Array:
-    """Which cells join a point to the one that faces it. Where walls are curved, their centres may lie in the solid."""
-    rows = np.unique(cells)
+def spanning(solid: Solid, x: Array, cells: Array) -> Array:
+    """Which cells between points of the surface join two walls. If those are curved, the centre may be in the solid."""
+    rows, cells = np.unique(cells, return_inverse=True)
     if not len(rows):
         return np.zeros(0, bool)
-    distances, nearest = tree_of(x[rows]).query(x[rows], [2])
-    near = distances[:, 0] < _NARROW * sizing.given(solid.closest(x[rows])[0])
-    a, b = rows[near], rows[nearest[near, 0]]
-    middles, steps = (x[a] + x[b]) / 2, x[b] - x[a]
-    across = ~solid.inside(middles) & (norm(solid.closest(middles)[0] - middles) > 0.4 * norm(steps))
-    first, second = np.triu_indices(4, 1)
-    return np.isin(edge_keys(cells[:, first], cells[:, second]), edge_keys(a[across], b[across])).sum(axis=1) > 0
+    x, normals = x[rows], solid.smooth_normals[solid.closest(x[rows])[1]]
+    a, b = (cells.reshape(-1, 4)[:, corners] for corners in np.triu_indices(4, 1))
+    facing = (dot(normals[a], normals[b]) < -0.7) & (dot(x[b] - x[a], normals[a] - normals[b]) > 4 * solid.rounding)
+    # A point on a crease has no one normal, and is known by the point that faces it.
+    nearest = tree_of(x).query(x, [2])[1][:, 0]
+    middles, paired = (x + x[nearest]) / 2, np.zeros(len(x), bool)
+    near = np.flatnonzero(norm(solid.closest(middles)[0] - middles) > 0.4 * norm(x - x[nearest]))
+    paired[near] = ~solid.inside(middles[near])
+    return (facing | (paired[a] & (nearest[a] == b)) | (paired[b] & (nearest[b] == a))).sum(axis=1) > 0

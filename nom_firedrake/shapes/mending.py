@@ -9,7 +9,7 @@ from nom_firedrake.shapes.segments import node, weld
 from nom_firedrake.shapes.solids import Solid
 from nom_firedrake.shapes.vectors import area_vectors, components, dot, edge_keys, norm, ramps, sides, twins, unit
 
-_GAP = 2e-3  # of the size: the widest gap between two triangles' corners that is closed by joining them
+_GAP = 1e-2  # of the size: the widest gap between two triangles' corners that is closed by joining them
 _RAYS = 20_000
 
 

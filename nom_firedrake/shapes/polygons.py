@@ -10,7 +10,7 @@ from nom_firedrake.shapes.curves import Lines
 from nom_firedrake.shapes.extras import library
 from nom_firedrake.shapes.region import Region
 from nom_firedrake.shapes.segments import node
-from nom_firedrake.shapes.vectors import cross, dot, edge_keys, norm
+from nom_firedrake.shapes.vectors import cross, dot, edge_keys, norm, unit
 
 
 def nearest_on_segments(segments: Array, x: Array) -> tuple[Array, Array]:
@@ -21,12 +21,30 @@ def nearest_on_segments(segments: Array, x: Array) -> tuple[Array, Array]:
     return start + (dot(x - start, step) / dot(step, step)).clip(0, 1)[:, None] * step, rows
 
 
+def _rings(polygons: Any) -> tuple[Array, Array]:
+    """The segments of some polygons, with the inside to their left, and the number of each one's ring."""
+    shapely = library("shapely")
+    rings = shapely.get_rings([shapely.geometry.polygon.orient(polygon) for polygon in polygons])
+    x, ring = shapely.get_coordinates(rings, return_index=True)
+    keep = (np.diff(ring) == 0) & np.diff(x, axis=0).any(axis=1)
+    return np.stack([x[:-1], x[1:]], axis=1)[keep], ring[1:][keep] + 1
+
+
+def _segments(crack: Array) -> Array:
+    """A crack's straight parts."""
+    steps = unit(np.diff(crack, axis=0))
+    crack = crack[np.concatenate([[True], norm(np.diff(steps, axis=0)) > 1e-10, [True]])]
+    return np.stack([crack[:-1], crack[1:]], axis=1)
+
+
 class Polygon(Region):
     """A polygon or several. The rings have the ids 1, 2, ...: each polygon's exterior, and then its holes."""
 
     def __init__(self, shape: Any) -> None:
         self._shapely = shapely = library("shapely")
         parts = shapely.get_parts(shapely.get_parts(shapely.force_2d(shape)))
+        if shape.has_z and np.ptp(shapely.get_coordinates(shape, include_z=True)[:, 2]) > 1e-9 * shape.length:
+            raise ValueError("The polygon's z varies, and surfaces in space are not supported. Use shapely.force_2d.")
         parts = [part for part in parts if part.geom_type == "Polygon" and not part.is_empty]
         for part in parts:
             if not part.is_valid:
@@ -36,15 +54,14 @@ class Polygon(Region):
                 )
         if not parts:
             raise ValueError(f"This {shape.geom_type} encloses nothing. Give a Polygon or a MultiPolygon with an area.")
-        self._shape = shapely.MultiPolygon(parts)
-        if not self._shape.is_valid:  # its polygons overlap or share a side
+        self._shape, (segments, ids) = shapely.MultiPolygon(parts), _rings(parts)
+        if not self._shape.is_valid:  # its polygons overlap or share a side; what is left of each ring keeps its id
             self._shape = shapely.union_all(parts)
+            given, segments = segments, _rings(shapely.get_parts(self._shape))[0]
+            ids = ids[nearest_on_segments(given, segments.mean(axis=1))[1]]
         shapely.prepare(self._shape)
-        rings = shapely.get_rings([shapely.geometry.polygon.orient(part) for part in shapely.get_parts(self._shape)])
-        x, ring = shapely.get_coordinates(rings, return_index=True)
-        keep = (np.diff(ring) == 0) & np.diff(x, axis=0).any(axis=1)
-        super().__init__(np.stack([x[:-1], x[1:]], axis=1)[keep], ring[1:][keep] + 1)
-        self.tolerance = 1e-8 * self.size + 16 * np.spacing(np.abs(x).max())
+        super().__init__(segments, ids)
+        self.tolerance = 1e-8 * self.size + 16 * np.spacing(np.abs(segments).max())
 
     def inside(self, x: Array) -> Array:
         return self._shapely.contains_xy(self._shape, *x.T)
@@ -68,7 +85,7 @@ class Polygon(Region):
 
     def lines(self, cracks: list[Array]) -> Lines:
         """The rings, and the parts of the cracks that lie within them, with the ids -1, -2, ..."""
-        pieces = [np.stack([crack[:-1], crack[1:]], axis=1) for crack in cracks]
+        pieces = [_segments(crack) for crack in cracks]
         ids = np.concatenate([self.ids, *(np.full(len(piece), -k) for k, piece in enumerate(pieces, 1))])
         x, edges, origin = node(np.concatenate([self.facets, *pieces]), self.tolerance, bool(cracks))
         first = np.unique(edge_keys(*edges.T), return_index=True)[1]

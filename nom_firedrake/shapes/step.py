@@ -90,7 +90,7 @@ def _with_model(content: bytes, work: Callable[[Any], _Result]) -> _Result:
         except Exception as error:
             if type(error) is not Exception:  # Gmsh raises no subclass
                 raise
-            reason = str(error).replace(str(path), "")
+            reason = str(error).replace(f"file '{path}'", "it")
             raise ValueError(f"Gmsh cannot read it as STEP ({reason}). Export it again, as STEP or STL.") from None
 
     with tempfile.TemporaryDirectory() as folder:

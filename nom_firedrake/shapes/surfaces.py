@@ -5,9 +5,11 @@ import re
 
 import numpy as np
 
+from nom_firedrake.geometry.cracks import clip_ears
 from nom_firedrake.readers.text import decode
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.shapes.extras import library
+from nom_firedrake.shapes.vectors import area_vectors, cross, dot
 
 
 def read_surface(content: bytes, kind: str) -> tuple[Array, Array]:
@@ -20,13 +22,13 @@ def read_surface(content: bytes, kind: str) -> tuple[Array, Array]:
         if kind == "stl" and not re.search(rb"(?i)facet", content[:4096].replace(b"\0", b"")):
             raise ValueError("it is not a whole STL file, or has no facet and encloses nothing. Export it again.")
         text = re.sub(r"[ \t]+", " ", re.sub(r"\r\n?", "\n", decode(content, None)))
-        if kind == "obj":  # materials, normals and textures would only part the surface
-            lines = re.findall(r"(?m)^ ?([vf] [^#\n]*)", text.replace("\\\n", " "))
-            text = re.sub(r"/\S*", "", "\n".join(_absolute(lines))) + "\n"
         content = text.encode("ascii", "replace")
     try:
-        mesh = trimesh.load_mesh(io.BytesIO(content), file_type=kind, process=False)
-        vertices, triangles = np.array(mesh.vertices, float), np.array(mesh.faces, np.int64).reshape(-1, 3)
+        if kind == "obj":
+            vertices, triangles = _parse_obj(text)
+        else:
+            mesh = trimesh.load_mesh(io.BytesIO(content), file_type=kind, process=False)
+            vertices, triangles = np.array(mesh.vertices, float), np.array(mesh.faces, np.int64).reshape(-1, 3)
     except MemoryError:
         raise
     except Exception as error:
@@ -42,12 +44,25 @@ def read_surface(content: bytes, kind: str) -> tuple[Array, Array]:
     return vertices, triangles
 
 
-def _absolute(lines: list[str]) -> list[str]:
-    """The lines of an OBJ file, without the negative numbers that count back from the latest vertex."""
-    count = 0
-    for k, line in enumerate(lines):
-        count += line[0] == "v"
-        if line[0] == "f" and " -" in line:
-            numbers = [int(word.split("/")[0]) for word in line.split()[1:]]
-            lines[k] = "f " + " ".join(str(n if n > 0 else count + 1 + n) for n in numbers)
-    return lines
+def _parse_obj(text: str) -> tuple[Array, Array]:
+    """trimesh would fill concave faces wrongly, and part the surface by its materials."""
+    vertices, faces = [], []
+    for kind, rest in re.findall(r"(?m)^ ?([vf]) ([^#\n]*)", text.replace("\\\n", " ")):
+        if kind == "v":
+            vertices.append(rest.split()[:3])
+        else:  # a negative number counts back from the latest vertex
+            numbers = [int(word.partition("/")[0]) for word in rest.split()]
+            faces.append([number - 1 if number >= 0 else len(vertices) + number for number in numbers])
+    x, triangles = np.array(vertices, float), [np.empty((0, 3), int)]
+    for count in sorted({len(face) for face in faces} - {0, 1, 2}):
+        rings = np.array([face for face in faces if len(face) == count])
+        fans = np.stack(np.broadcast_arrays(rings[:, :1], rings[:, 1:-1], rings[:, 2:]), axis=2)
+        vectors = area_vectors(x[fans].reshape(-1, 3, 3)).reshape(len(rings), -1, 3)
+        folded = dot(vectors, vectors.sum(axis=1, keepdims=True)).min(axis=1) < 0
+        triangles.append(fans[~folded].reshape(-1, 3))
+        for ring in rings[folded]:
+            flat = (x[ring] - x[ring[0]]) @ np.linalg.svd(x[ring] - x[ring].mean(axis=0))[2][:2].T
+            ears = clip_ears(flat / np.abs(flat).max())
+            turned = cross(flat, np.roll(flat, -1, axis=0)).sum() < 0
+            triangles.append(ring[ears[:, ::-1] if turned else ears])
+    return x, np.concatenate(triangles)

@@ -5,18 +5,10 @@ from itertools import product
 import numpy as np
 from scipy.spatial import Delaunay
 
-from nom_firedrake.geometry import _cells
 from nom_firedrake.reconstruction.delaunay import sheared
 from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.shapes.simplices import volumes_of
 from nom_firedrake.shapes.vectors import dot, norm, tree_of
-
-
-def volumes_of(x: Array, cells: Array) -> Array:
-    """The signed volumes of simplices."""
-    dim = x.shape[1]
-    return _cells.corner_volumes(np.ascontiguousarray(x), np.zeros(dim), np.ascontiguousarray(cells, np.int32))[
-        :, 0
-    ] * (dim + 1)
 
 
 class Triangulation:

@@ -72,7 +72,7 @@ def _blend(operators: Operators, values: Array, located: Located) -> Array:
     layout = operators.geometry.layout
     slopes, values = layout.gather(operators.taylor(values)), layout.gather(values)
     result = np.zeros((len(located.nodes), values.shape[1]))
-    for nodes, shares, powers in _taylor_terms(located, operators.order):
+    for nodes, shares, powers in _taylor_terms(located, operators):
         taylor = values[nodes]
         for slot, power in enumerate(powers):
             taylor += power[:, None] * slopes[nodes, :, slot]
@@ -84,7 +84,7 @@ def _blend_transposed(operators: Operators, weights: Array, located: Located) ->
     layout, stencils = operators.geometry.layout, [operators.fits.present(k + 1) for k in range(operators.order)]
     ends = np.cumsum([stencil.weights.shape[1] for stencil in stencils])
     values, slopes = np.zeros((layout.size, weights.shape[1])), np.zeros((layout.size, weights.shape[1], ends[-1]))
-    for nodes, shares, powers in _taylor_terms(located, operators.order):
+    for nodes, shares, powers in _taylor_terms(located, operators):
         np.add.at(values, nodes, shares[:, None] * weights)
         np.add.at(slopes, nodes, (shares[:, None] * weights)[:, :, None] * np.column_stack(powers)[:, None])
     for stencil, part in zip(stencils, np.split(layout.reduce(slopes), ends[:-1], axis=2), strict=True):
@@ -92,9 +92,13 @@ def _blend_transposed(operators: Operators, weights: Array, located: Located) ->
     return layout.reduce(values)
 
 
-def _taylor_terms(located: Located, order: int) -> Iterator[tuple[Array, Array, list[Array]]]:
+def _taylor_terms(located: Located, operators: Operators) -> Iterator[tuple[Array, Array, list[Array]]]:
     """For each corner of the places: its points, their shares, and the factors of their derivatives."""
-    for nodes, shares, r in zip(located.nodes.T, located.shares.T, located.offsets.transpose(1, 2, 0), strict=True):
+    geometry, order, sloped = operators.geometry, operators.order, np.ones(len(located.nodes), bool)
+    if operators.has_kinks and geometry.zones.count > 1:  # a point on an interface has no one gradient
+        sloped = ~located.linear | (geometry.layout.gather(geometry.zones.of_points)[located.nodes].min(axis=1) >= 0)
+    offsets = located.offsets * sloped[:, None, None]
+    for nodes, shares, r in zip(located.nodes.T, located.shares.T, offsets.transpose(1, 2, 0), strict=True):
         # Where the shares reproduce linear fields, the first factor makes the blend's leading errors cancel.
         yield (
             nodes,

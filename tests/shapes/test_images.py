@@ -37,6 +37,9 @@ def test_layers_conduct_in_series_also_after_refinement(across):
         assert nom.assemble(power) == pytest.approx(exact, rel=1e-7)
         assert nom.error_indicator(u).values.max() < 1e-7
         cloud = cloud.refine(cloud.numbers % 7 == 0)
+        resistance = np.append(0, np.cumsum([1 / conductivity[phase] for phase in layers]))
+        linear = np.interp(cloud.points[:, 0], 0.5 * np.arange(11), resistance / resistance[-1])
+        assert np.allclose(nom.Function(nom.FunctionSpace(cloud)).interpolate(u).values, linear, atol=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -51,6 +51,12 @@ def test_points_follow_the_spacing_and_lie_on_the_outline(spacing):
     assert shapely.distance(shape.boundary, shapely.points(on_label(cloud))).max() < 1e-14
 
 
+def test_polygons_that_overlap_keep_the_ids_of_their_rings():
+    parts = [SQUARE - box(0.2, 0.2, 0.4, 0.4), box(0.5, 0.5, 2, 2), box(3, 0, 4, 2)]
+    cloud = nom.PointCloud.from_shape(shapely.GeometryCollection(parts), 0.2)
+    assert [measure(cloud, ds(k)) for k in (1, 2, 3, 4)] == pytest.approx([3, 0.8, 5, 6])
+
+
 def test_a_small_round_hole_gets_closer_points_and_a_rough_outline_does_not():
     cloud = nom.PointCloud.from_shape(SQUARE - Point(0.5, 0.5).buffer(0.02), 0.1)
     assert measure(cloud, ds(2)) == pytest.approx(0.04 * np.pi, rel=0.02)

@@ -89,6 +89,15 @@ def test_obj_files_may_have_polygons_groups_textures_and_relative_numbers(tmp_pa
     assert nom.PointCloud.from_shape(tmp_path / "two.obj", 0.3).volumes.sum() == pytest.approx(2)
 
 
+def test_an_obj_face_may_be_concave(tmp_path):
+    ring = [(2, 0), (2, 1), (1, 1), (1, 2), (0, 2), (0, 0)]
+    lines = [f"v {x} {y} {z}" for z in (0, 1) for x, y in ring] + ["f 6 5 4 3 2 1", "f 7 8 9 10 11 12"]
+    lines += [f"f {k + 1} {(k + 1) % 6 + 1} {(k + 1) % 6 + 7} {k + 7}" for k in range(6)]
+    (tmp_path / "ell.obj").write_text("\n".join(lines))
+    cloud = nom.PointCloud.from_shape(tmp_path / "ell.obj", 0.2)
+    assert measure(cloud, ds) == pytest.approx(14, rel=1e-12) and distances(cloud.points).min() > 0.12
+
+
 def test_a_ball_with_missing_and_reversed_facets(tmp_path):
     cloud = filled(spoilt(icosphere(4), missing=0.005, turned=0.02), 0.1, tmp_path)
     V = nom.FunctionSpace(cloud)
@@ -140,6 +149,27 @@ def test_a_step_solid_has_a_label_for_each_face_and_points_on_the_exact_ones(uni
         assert np.abs(np.hypot(*(bore[:, :2] - (1, 0.5)).T) - 0.3).max() < 1e-7
         cloud = cloud.refine(np.abs(cloud.points[:, 0] - 0.7) < 0.1)
     assert patch_error(cloud) < 1e-9
+
+
+def test_step_faces_in_one_plane_keep_their_areas(tmp_path):
+    path = write_step(
+        tmp_path / "two.step", lambda occ: [occ.addBox(0, 0, 0, 10, 10, 10), occ.addBox(10, 0, 0, 20, 10, 10)]
+    )
+    cloud = nom.PointCloud.from_shape(path, 3)
+    assert (measure(cloud, ds(6)), measure(cloud, ds(12))) == pytest.approx((100, 200))
+
+
+def test_a_step_cone_keeps_its_tip_and_a_filleted_block_is_refined(tmp_path):
+    path = write_step(tmp_path / "cone.step", lambda occ: occ.addCone(0, 0, 0, 0, 0, 2, 1, 0))
+    cloud = nom.PointCloud.from_shape(path, 0.15)
+    assert cloud.volumes.sum() == pytest.approx(2 * np.pi / 3, rel=0.01)
+    assert distances([(0, 0, 2)], cloud.points) < 1e-9
+    path = write_step(
+        tmp_path / "block.step", lambda occ: occ.fillet([occ.addBox(0, 0, 0, 6, 6, 4)], range(1, 13), [1])
+    )
+    cloud = nom.PointCloud.from_shape(path, 2)
+    cloud = cloud.refine(cloud.numbers >= 0)
+    assert cloud.volumes.sum() == pytest.approx(32 + 64 + 10 * np.pi + 4 * np.pi / 3, rel=0.005)  # Steiner's formula
 
 
 def test_a_step_file_may_hold_several_solids_and_cavities(tmp_path):
