@@ -1,10 +1,10 @@
-"""Points that refine themselves
+r"""Points that refine themselves
 
 Laplace's equation on an L-shaped region, whose solution has an infinite gradient at the inner corner:
 
-    div(grad(u)) = 0,    u = r^(2/3) cos(2/3 angle) on the boundary
+$$ \nabla^2 u = 0, \qquad u = r^{2/3} \cos(2 \theta / 3) \ \text{ on the boundary} $$
 
-With N evenly spaced points the gradient's error falls only as N^(-1/3). The best that order 1 can promise is N^(-1/2).
+With N evenly spaced points the gradient's error falls only as $N^{-1/3}$. The best that order 1 allows is $N^{-1/2}$.
 """
 
 import matplotlib.pyplot as plt

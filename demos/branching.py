@@ -1,9 +1,9 @@
-"""A crack forks in glass
+r"""A crack forks in glass
 
 A notched glass plate is pulled suddenly, after Bobaru and Zhang (2015). Its crack runs straight and then forks. In
 peridynamics the force on a point is a sum over its bonds, and a bond breaks when it is stretched too far:
 
-    rho d2u/dt2 = sum of the forces of the unbroken bonds + load
+$$ \rho \ddot u_i = \sum_{\text{unbroken } j} f_{ij} V_j + \text{load} $$
 
 `-n 600` on the command line puts 600 points along the plate.
 """

@@ -1,9 +1,9 @@
-"""Two bars collide
+r"""Two bars collide
 
 A bar strikes an equal one at rest, and stops as the other takes on its speed. Contact is one more energy, summed by
 `nom.dC` over the pairs of points that come nearer than the spacing h:
 
-    contact energy = sum over those pairs of k (h - distance)^2 / 4
+$$ \text{contact energy} = \sum_{i, j} k (h - \text{distance})^2 V_i V_j / 4 $$
 """
 
 import matplotlib.pyplot as plt

@@ -1,10 +1,10 @@
-"""Points round a crack, elements elsewhere
+r"""Points round a crack, elements elsewhere
 
 A plate of width 2b under a tension S has a central crack of length 2a. Quadratic finite elements cover the plate but
 for a patch round the crack, which is a cloud of points. One solve finds both displacements, tied on the patch's edge.
 The handbook's stress intensity factor for a long strip is
 
-    K_I = S sqrt(pi a / cos(pi a / 2b))
+$$ K_I = S \sqrt{\frac{\pi a}{\cos(\pi a / 2b)}} $$
 """
 
 import numpy as np

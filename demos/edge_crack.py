@@ -1,10 +1,10 @@
-"""An edge crack in a strip
+r"""An edge crack in a strip
 
 A strip of width 1 in plane stress has a crack of length a in one edge, and a tension on its ends:
 
-    div(stress) = 0,    stress n = 0 on the crack's faces
+$$ \nabla \cdot \sigma = 0, \qquad \sigma n = 0 \ \text{ on the faces of the crack} $$
 
-The cloud is made from bare points, with no mesh. Brown and Srawley's fit gives the stress intensity factor to 0.5%.
+The cloud is made from bare points, with no mesh. The known stress intensity factor is Brown and Srawley's fit.
 """
 
 import numpy as np
@@ -14,9 +14,10 @@ import nom_firedrake as nom
 
 E, nu, tension, a = 1.0, 0.3, 1.0, 0.4
 
-# The points crowd round the crack's tip, which is at the origin.
-xs = 0.03 * np.sinh(np.linspace(np.arcsinh(-a / 0.03), np.arcsinh((1 - a) / 0.03), 60))
-ys = 0.03 * np.sinh(np.linspace(-1, 1, 90) * np.arcsinh(1.5 / 0.03))
+# The points crowd round the crack's tip, which is at the origin. They are evenly spaced within `core` of it.
+core = 0.03
+xs = core * np.sinh(np.linspace(np.arcsinh(-a / core), np.arcsinh((1 - a) / core), 60))  # 60 from -a to 1 - a
+ys = core * np.sinh(np.linspace(-1, 1, 90) * np.arcsinh(1.5 / core))  # 90 from -1.5 to 1.5
 cloud = nom.PointCloud(np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2))
 crack = cloud.add_crack([(-a, 0), (0, 0)])
 x, y = SpatialCoordinate(cloud)

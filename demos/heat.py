@@ -1,6 +1,6 @@
-"""Heat spreads in an insulated box
+r"""Heat spreads in an insulated box
 
-    du/dt = div(grad(u)),    du/dn = 0 on the walls
+$$ \partial u / \partial t = \nabla^2 u, \qquad \partial u / \partial n = 0 \ \text{ on the walls} $$
 
 The walls need no term: a boundary with no condition is insulated. The temperature starts as a product of cosines,
 which keeps its shape and decays at a known rate. `-ts_type bdf` on the command line picks another of PETSc's

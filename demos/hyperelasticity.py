@@ -1,9 +1,9 @@
-"""A twisted rubber bar
+r"""A twisted rubber bar
 
 A neo-Hookean bar of square section is twisted by a quarter turn. The script gives only the energy density, of the
-deformation gradient F = I + grad(u) and J = det(F):
+deformation gradient $F = I + \nabla u$ and $J = \det F$:
 
-    psi = mu / 2 (F : F - 3) - mu ln(J) + lambda / 2 ln(J)^2
+$$ \psi = \frac{\mu}{2} (F : F - 3) - \mu \ln J + \frac{\lambda}{2} (\ln J)^2 $$
 
 `derivative` makes the residual from it, and the solver the Jacobian. The strains are moderate, so the torque is near
 that of Saint-Venant's linear theory. Most of the difference comes from the spacing, and falls as its square.

@@ -1,9 +1,9 @@
-"""An inclined crack
+r"""An inclined crack
 
 A crack of length 2a lies at an angle b to the x axis, in a wide plate under a tension S along y. It cuts through the
 cells: the points do not follow it. Its stress intensity factors are known for an infinite plate:
 
-    K_I = S sqrt(pi a) cos(b)^2,    K_II = S sqrt(pi a) sin(b) cos(b)
+$$ K_I = S \sqrt{\pi a} \cos^2 b, \qquad K_{II} = S \sqrt{\pi a} \sin b \cos b $$
 """
 
 import numpy as np

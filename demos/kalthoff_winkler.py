@@ -1,9 +1,9 @@
-"""Kalthoff and Winkler's impact test
+r"""Kalthoff and Winkler's impact test
 
 A steel plate is struck on the edge between two notches, and a crack leaves each at about 70 degrees. In peridynamics
 the force on a point is a sum over its bonds, and a bond breaks when it is stretched too far:
 
-    rho d2u/dt2 = sum of the forces of the unbroken bonds
+$$ \rho \ddot u_i = \sum_{\text{unbroken } j} f_{ij} V_j $$
 
 Nothing tells the cracks where to go. `-n 60` on the command line puts 60 spacings in 25 mm.
 """

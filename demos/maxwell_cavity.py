@@ -1,11 +1,11 @@
-"""The resonances of a cavity
+r"""The resonances of a cavity
 
 The electric field E in a square cavity has no part along the conducting walls, and
 
-    curl(curl(E)) - grad(div(E)) = lambda E
+$$ \nabla \times \nabla \times E - \nabla (\nabla \cdot E) = \lambda E $$
 
 Without the second term every gradient would have the eigenvalue 0. With it gradients have those of the Laplacian, so
-one of the pair at 2 pi^2 is no resonance. The form suits convex cavities only.
+one of the pair at $2 \pi^2$ is no resonance. The form suits convex cavities only.
 """
 
 import numpy as np

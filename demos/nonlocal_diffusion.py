@@ -1,8 +1,8 @@
-"""Nonlocal diffusion
+r"""Nonlocal diffusion
 
 Each point x exchanges heat with every point y within a horizon, at a rate k that falls with the distance:
 
-    2 integral of k(|y - x|) (u(x) - u(y)) dy = f(x)
+$$ 2 \int k(|y - x|) (u(x) - u(y)) \ dy = f(x) $$
 
 Such an equation has no boundary values. Instead u is given on a layer round the square, one horizon thick. It has no
 derivatives either, so it needs no `nom.stabilise`.

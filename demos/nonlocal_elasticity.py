@@ -1,11 +1,11 @@
-"""Nonlocal elasticity
+r"""Nonlocal elasticity
 
-In Eringen's material the stress at x follows from the strain all round it, weighted by a Gaussian alpha of width l:
+In Eringen's material the stress at x follows from the strain all round it, weighted by a Gaussian $\alpha$ of width $l$:
 
-    stress(x) = integral of alpha(|y - x|) E strain(y) dy,    -stress' = f
+$$ \sigma(x) = \int \alpha(|y - x|) E u'(y) \ dy, \qquad -\sigma' = f $$
 
-So short waves meet a softer material. A ring under a load of wavenumber k moves exp((k l)^2 / 2) times as far as it
-would in local elasticity.
+So short waves meet a softer material. A ring under a load of wavenumber $k$ moves $\exp(k^2 l^2 / 2)$ times as far as
+it would in local elasticity.
 """
 
 import matplotlib.pyplot as plt

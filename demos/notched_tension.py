@@ -1,11 +1,11 @@
-"""Phase-field fracture
+r"""Phase-field fracture
 
-Miehe's notched square is pulled until it cracks. A field p, 0 in sound material and 1 in the crack, smears the crack
-over a length l. At each load, u and p minimise
+Miehe's notched square is pulled until it cracks. A field $p$, 0 in sound material and 1 in the crack, smears the crack
+over a length $l$. At each load, $u$ and $p$ minimise
 
-    integral of (1 - p)^2 psi(u) + toughness / 2 (p^2 / l + l |grad(p)|^2)
+$$ \int (1 - p)^2 \psi(u) + \frac{G_c}{2} \left( \frac{p^2}{l} + l |\nabla p|^2 \right) dx $$
 
-where psi is the elastic energy density. A lower bound on p keeps the crack from healing.
+where $\psi$ is the elastic energy density and $G_c$ the toughness. A bound on $p$ keeps the crack from healing.
 """
 
 import numpy as np
@@ -45,5 +45,7 @@ for height in np.append(np.arange(1, 11) * 5e-4, 5e-3 + np.arange(1, 80) * 2.5e-
     if forces[-1] < 0.95 * max(forces):  # the crack is running
         break
 
-nom.plot(p, path="notched_tension.png")
+if axes := nom.plot(p):  # only the first rank draws
+    axes.set(xlim=(0.4, 0.72), ylim=(0.38, 0.62), title="The crack has just begun to run")
+    axes.figure.savefig("notched_tension.png", dpi=150, bbox_inches="tight")
 PETSc.Sys.Print(f"The load peaks at {max(forces):.3f} kN, against 0.701 in Miehe, Hofacker and Welschinger (2010).")

@@ -1,9 +1,9 @@
-"""Bonds that yield
+r"""Bonds that yield
 
 A bar of elastic-plastic bonds is stretched past yield and let go. A `nom.BondFunction` keeps each bond's plastic
-stretch, and the bond's force is in proportion to
+stretch, and the force of a bond with the stretch $s$ is in proportion to
 
-    stretch - plastic stretch
+$$ s - s_\text{plastic} $$
 """
 
 import matplotlib.pyplot as plt

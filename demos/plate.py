@@ -1,8 +1,8 @@
-"""A clamped plate
+r"""A clamped plate
 
 A thin square plate with the bending stiffness D sags under a pressure q. Kirchhoff's equation is of fourth order:
 
-    D div(grad(div(grad(w)))) = q,    w = 0 and dw/dn = 0 on the edges
+$$ D \nabla^4 w = q, \qquad w = \partial w / \partial n = 0 \ \text{ on the edges} $$
 
 Its weak form has second derivatives. Finite elements need special bases for those; a cloud needs only `order=2`.
 """

@@ -1,8 +1,8 @@
-"""The stress round a hole
+r"""The stress round a hole
 
 Kirsch's problem: a wide plate in plane stress, with a hole of radius 1, under a tension of 1 along x.
 
-    div(stress) = 0,    stress n = 0 on the hole
+$$ \nabla \cdot \sigma = 0, \qquad \sigma n = 0 \ \text{ on the hole} $$
 
 By symmetry a quarter is enough. The stress peaks at the top of the hole, at three times the tension.
 """

@@ -1,7 +1,6 @@
-"""Poisson's equation
+r"""Poisson's equation
 
-    -div(grad(u)) = f    in the body
-                u = g    on its boundary
+$$ -\nabla^2 u = f \ \text{ in the body}, \qquad u = g \ \text{ on its boundary} $$
 
 The source f and the boundary value g come from a known solution, half a wave across the body. The body is the unit
 square, or any mesh file in one, two or three dimensions:
@@ -18,19 +17,22 @@ from firedrake import *
 
 import nom_firedrake as nom
 
-# As PETSc reads the command line, a word that follows an option is that option's value.
+# The cloud. On the command line, a word that follows a PETSc option is that option's value, and no file.
 files = [word for before, word in pairwise(sys.argv) if not word.startswith("-") and not before.startswith("-")]
 cloud = nom.PointCloud.read(*files) if files else nom.PointCloud.from_mesh(UnitSquareMesh(40, 40))
+x = SpatialCoordinate(cloud)
 
-points, x = np.vstack(cloud.comm.allgather(cloud.points)), SpatialCoordinate(cloud)
+# A known solution, scaled to the body. For a problem of your own, write f and g here instead, as UFL in x.
+points = np.vstack(cloud.comm.allgather(cloud.points))
 centre, size = Constant(points.mean(axis=0)), Constant(np.ptp(points, axis=0).max())
 exact = prod(cos(pi * s / size - 0.5) for s in x - centre)
-f = -div(grad(exact))
+f, g = -div(grad(exact)), exact
 
+# The weak form is Firedrake's. nom.stabilise adds the term that stops u from zigzagging between points.
 V = nom.FunctionSpace(cloud)
 u, v = nom.Function(V, name="u"), TestFunction(V)
 F = inner(grad(u), grad(v)) * dx - f * v * dx
-nom.solve(nom.stabilise(F, u) == 0, u, bcs=nom.DirichletBC(V, exact, "on_boundary"))
+nom.solve(nom.stabilise(F, u) == 0, u, bcs=nom.DirichletBC(V, g, "on_boundary"))
 
 nom.plot(u, path="poisson.png")
 error = nom.errornorm(exact, u) / nom.norm(exact)

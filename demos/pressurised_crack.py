@@ -1,8 +1,8 @@
-"""A crack under pressure
+r"""A crack under pressure
 
 Sneddon's problem: a pressure p on its faces opens a crack of length 2a, in a large body in plane strain.
 
-    div(stress) = 0,    stress n = -p n on the crack's faces
+$$ \nabla \cdot \sigma = 0, \qquad \sigma n = -p n \ \text{ on the faces of the crack} $$
 
 `dS(crack)` integrates over the faces. It gives the load, and also the volume of the open crack.
 """

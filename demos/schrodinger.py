@@ -1,8 +1,8 @@
-"""The quantum harmonic oscillator
+r"""The quantum harmonic oscillator
 
 An eigenvalue problem on a line, whose exact eigenvalues are 1/2, 3/2, 5/2 and so on:
 
-    -u'' / 2 + x^2 u / 2 = lambda u,    u(-10) = u(10) = 0
+$$ -u'' / 2 + x^2 u / 2 = \lambda u, \qquad u(-10) = u(10) = 0 $$
 """
 
 import matplotlib.pyplot as plt

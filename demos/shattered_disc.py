@@ -1,9 +1,9 @@
-"""A ball shatters a disc
+r"""A ball shatters a disc
 
 A steel ball strikes a brittle disc at 100 m/s, after Silling and Askari (2005). Bonds hold each body together until
 they break, and contact pushes the ball and the fragments apart:
 
-    rho d2u/dt2 = forces of the unbroken bonds + forces of contact
+$$ \rho \ddot u = \text{forces of the unbroken bonds} + \text{forces of contact} $$
 
 Both kinds of force come in equal and opposite pairs, so momentum is kept. Any number of ranks gives the same pieces.
 """

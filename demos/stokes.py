@@ -1,8 +1,8 @@
-"""Stokes flow in a driven cavity
+r"""Stokes flow in a driven cavity
 
 A lid slides over a square box of viscous fluid, with the velocity u and the pressure p:
 
-    -div(grad(u)) + grad(p) = 0,    div(u) = 0
+$$ -\nabla^2 u + \nabla p = 0, \qquad \nabla \cdot u = 0 $$
 
 Both fields have values at the same points. `nom.stabilise` finds the term that each of them needs.
 """

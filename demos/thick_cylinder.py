@@ -1,10 +1,10 @@
-"""A thick cylinder yields
+r"""A thick cylinder yields
 
 Hill's cylinder is pushed out from inside. Its material follows von Mises, with the yield stress Y and no hardening:
 
-    div(stress) = 0,    sqrt(3/2) |dev(stress)| <= Y
+$$ \nabla \cdot \sigma = 0, \qquad \sqrt{3/2} \ |\mathrm{dev} \ \sigma| \le Y $$
 
-The pressure levels off at 2 / sqrt(3) Y ln(outer radius / inner radius).
+The pressure levels off at $(2 / \sqrt 3) Y \ln(b / a)$, for the inner and outer radii $a$ and $b$.
 """
 
 import numpy as np

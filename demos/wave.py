@@ -1,10 +1,10 @@
-"""An elastic pulse on a ring
+r"""An elastic pulse on a ring
 
 A pulse runs along a steel strip whose ends are joined, by explicit central differences:
 
-    rho d2u/dt2 = div(stress)
+$$ \rho \ddot u = \nabla \cdot \sigma $$
 
-Poisson's ratio is 0, so the pulse keeps its shape and travels at sqrt(E / rho), whatever the strip's width.
+Poisson's ratio is 0, so the pulse keeps its shape and travels at $\sqrt{E / \rho}$, whatever the strip's width.
 """
 
 import matplotlib.pyplot as plt

@@ -14,8 +14,7 @@ PAGES, SITE = ROOT / "build" / "pages", ROOT / "build" / "site"
 
 def for_site(text: str) -> str:
     """A page whose links to demos lead to the gallery, and not to their files."""
-    text = re.sub(r"(\]\((?:\.\./)?demos/\w+)\.py\)", r"\1.md)", text)
-    return re.sub(r"(\]\((?:\.\./)?demos)/?\)", r"\1/index.md)", text)
+    return re.sub(r"(\]\((?:\.\./)?demos/\w+)\.py\)", r"\1.md)", text)
 
 
 def navigation(readme: str) -> str:

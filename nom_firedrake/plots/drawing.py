@@ -32,6 +32,7 @@ def prepared(axes: Axes | None, dim: int, for_file: bool) -> Axes:
     axes.set(**{f"{name}label": name for name in "xyz"[:dim]})
     if dim == 3:
         axes.computed_zorder = False  # or the surface would hide the cracks
+        axes.xaxis.labelpad = axes.yaxis.labelpad = 10  # or else they touch the ticks of a slender body
     return axes
 
 

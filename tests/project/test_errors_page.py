@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import shapely
 from firedrake import *
 
 import nom_firedrake as nom
@@ -15,7 +16,7 @@ PAGE = Path(__file__).parents[2] / "docs" / "errors.md"
 
 
 @pytest.fixture
-def p():
+def p(tmp_path):
     """A sound Poisson problem, for a mistake to spoil."""
     mesh = UnitSquareMesh(8, 8)
     cloud = nom.PointCloud.from_mesh(mesh)
@@ -23,7 +24,7 @@ def p():
     u, v = nom.Function(V), TestFunction(V)
     bare = inner(grad(u), grad(v)) * dx - v * dx
     F, bc = bare + nom.hourglass(u, v, 2), nom.DirichletBC(V, 0, 1)
-    return SimpleNamespace(mesh=mesh, cloud=cloud, V=V, u=u, v=v, bare=bare, F=F, bc=bc)
+    return SimpleNamespace(mesh=mesh, cloud=cloud, V=V, u=u, v=v, bare=bare, F=F, bc=bc, folder=tmp_path)
 
 
 def particles(n=9):
@@ -40,6 +41,11 @@ def short_crack(p):
     nom.stress_intensity(displacement(cloud), crack, 1, 0.3, "strain")
 
 
+def open_sheet(p):
+    (p.folder / "sheet.obj").write_text("v 0 0 0\nv 1 0 0\nv 0 1 0\nv 0 0 1\nf 1 2 3\nf 1 4 2\n")
+    nom.PointCloud.from_shape(p.folder / "sheet.obj", 0.1)
+
+
 def long_step(p):
     F = nom.Dt(p.u, 2) * p.v * dx + p.F
     nom.TimeStepper(F, p.u, Constant(0), 1.0, solver_parameters={"ts_type": "central"}).solve(5)
@@ -52,13 +58,18 @@ MISTAKES = {
     "The known ones are": lambda p: nom.DirichletBC(p.V, 0, "left"),
     "Allow for rounding": lambda p: p.cloud.mark_boundary("right", SpatialCoordinate(p.cloud)[0] > 1),
     "is outside the body": lambda p: p.u.at(2, 2),
+    "too coarse for a thin part": lambda p: nom.PointCloud.from_shape(shapely.box(0, 0, 1, 0.01), 0.1),
+    "The surface encloses nothing": open_sheet,
     "On a cloud, call nom.FunctionSpace": lambda p: Function(p.V),
     "A space needs a PointCloud": lambda p: nom.FunctionSpace(p.mesh),
     "Use a larger radius or more neighbours": lambda p: nom.FunctionSpace(p.cloud, radius=0.01),
     "GB of memory": lambda p: nom.FunctionSpace(particles(800), radius=3),
     "but the space has order=1": lambda p: nom.assemble(div(grad(p.u)) * dx),
     "no hourglass term": lambda p: nom.solve(p.bare == 0, p.u, bcs=p.bc),
+    "Multiple domains found": lambda p: SpatialCoordinate(p.mesh)[0] * p.v * dx,
     "mixes a cloud with a Firedrake mesh": lambda p: nom.assemble(SpatialCoordinate(p.mesh)[0] * p.v * dx(p.cloud)),
+    "The hourglass term has the wrong sign": lambda p: nom.solve(p.bare - nom.hourglass(p.u, p.v, 2) == 0, p.u, p.bc),
+    "stabilise cannot tell a penalty": lambda p: nom.stabilise(p.u.dx(0) * p.v * dx, p.u),
     "Boundary conditions on a cloud are nom.DirichletBC": lambda p: nom.solve(
         p.F == 0, p.u, bcs=DirichletBC(FunctionSpace(p.mesh, "CG", 1), 0, 1)
     ),
@@ -68,12 +79,16 @@ MISTAKES = {
     "is NaN or infinite at": lambda p: nom.solve(p.F + ln(p.u) * p.v * dx == 0, p.u, bcs=p.bc),
     "Try smaller load or time steps": lambda p: nom.solve((2 + sin(p.u)) * p.v * dx == 0, p.u),
     "PETSc cannot use these options": lambda p: nom.solve(p.F == 0, p.u, p.bc, solver_parameters={"pc_type": "gang"}),
+    "PETSc has no option": lambda p: nom.solve(p.F == 0, p.u, p.bc, solver_parameters={"pc_tipe": "lu"}),
+    "the linear solver gave DIVERGED_MAX_IT": lambda p: nom.solve(
+        p.F == 0, p.u, p.bc, solver_parameters={"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 2}
+    ),
     "The residual has no time derivative": lambda p: nom.TimeStepper(p.F, p.u, Constant(0), 0.1),
-    "is over the stable": long_step,
+    "The run would blow up": long_step,
     "Add cracks first": lambda p: p.cloud.add_crack([(0, 0.51), (0.5, 0.51)]),
     "cuts nothing": lambda p: nom.PointCloud.from_mesh(p.mesh).add_crack([(0, 500), (500, 500)]),
     "is for the faces of cracks, and this cloud has none": lambda p: nom.assemble(jump(p.u) * dS),
-    "and the integral needs": short_crack,
+    "spacings from the boundary, a kink, its other end or another crack": short_crack,
     "too few directions": lambda p: nom.models.bond_based(displacement(particles(), radius=0.13), 1, "stress"),
     "In 2D give plane=": lambda p: nom.models.bond_based(displacement(particles(), radius=0.4), 1),
 }
