@@ -10,7 +10,7 @@ from pathlib import Path
 # Kept from before MPI starts, whose variables would confuse the launcher of the parallel runs.
 os.environ["NOM_BENCHMARK_ENVIRONMENT"] = json.dumps(dict(os.environ))
 
-PARTS = ("operators", "assembly", "solves", "cracks", "shapes", "explicit", "scaling", "ranks", "penalties")
+PARTS = ("operators", "assembly", "solves", "cracks", "shapes", "adjoint", "explicit", "scaling", "ranks", "penalties")
 DOCS = Path(__file__).parents[1] / "docs"
 
 

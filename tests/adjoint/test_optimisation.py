@@ -77,3 +77,26 @@ def test_minimize_finds_a_conductivity_and_an_inflow(kind):
         functional = ReducedFunctional((u.at(1.0) - 2.5) ** 2 + (u.at(3.0) - 3.5) ** 2, [Control(k), Control(ends)])
     found = minimize(functional, bounds=[[0.1, -9], [9, 9]], tol=1e-14)
     assert [float(number) for number in found] == pytest.approx([2, 2], rel=1e-5)  # u = 2 + x / 2
+
+
+def test_the_demo_finds_the_weak_zone(demo):
+    result = demo("weak_zone")
+    assert result.centre == pytest.approx(0.5, abs=0.05) and result.error < 0.2
+
+
+def test_the_rayleigh_quotient_has_the_gradient_of_the_eigenvalue():
+    V = nom.FunctionSpace(square())
+    k, h, trial, v, bc = smooth(V), smooth(V, 1), TrialFunction(V), TestFunction(V), nom.DirichletBC(V, 0, 1)
+
+    def lowest(k):
+        a = nom.stabilise(k * inner(grad(trial), grad(v)) * dx)
+        solver = nom.LinearEigensolver(nom.LinearEigenproblem(a, trial * v * dx, bc), 1)
+        solver.solve()
+        return a, solver.eigenvalue(0), solver.eigenfunction(0)[0]
+
+    a, _, mode = lowest(k)
+    with recording():
+        quotient = nom.assemble(action(action(a, mode), mode)) / nom.assemble(mode**2 * dx)
+        functional = ReducedFunctional(quotient, Control(k))
+    ahead, behind = (lowest(nom.Function(V).assign(k + step * h))[1] for step in (1e-3, -1e-3))
+    assert functional.derivative()(h) == pytest.approx((ahead - behind) / 2e-3, rel=1e-4)
