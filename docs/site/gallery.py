@@ -7,7 +7,7 @@ from pathlib import Path
 
 from demo_runs import DEMOS, picture, printed, run_if_stale
 
-INTRODUCTION = "# Gallery\n\nEach demo solves one problem and compares with a known answer. Copy the nearest to yours.\n"
+INTRODUCTION = "# Gallery\n\nEach demo solves one problem and compares with a known answer. Copy the nearest one.\n"
 #: The sections, in order. A demo stands in the last one whose pattern is in its source.
 SECTIONS = {
     "Partial differential equations": "",

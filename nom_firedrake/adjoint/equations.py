@@ -6,9 +6,10 @@ import firedrake
 import ufl
 from firedrake import ConvergenceError
 
-from nom_firedrake.adjoint.formulas import Formula, key_of, with_plain_loads
+from nom_firedrake.adjoint.formulas import Formula, key_of
 from nom_firedrake.adjoint.ledger import ledger
 from nom_firedrake.forms.assemble import assembler
+from nom_firedrake.forms.loads import with_plain_loads
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array

@@ -11,12 +11,12 @@ from pyadjoint import AdjFloat
 from ufl.classes import Expr
 
 from nom_firedrake.adjoint.blocks import Arrays, FormulaBlock, Run
-from nom_firedrake.adjoint.formulas import Formula, key_of, with_plain_loads
+from nom_firedrake.adjoint.formulas import Formula, key_of
 from nom_firedrake.adjoint.ledger import ledger
 from nom_firedrake.adjoint.values import holder
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.constraints import Conditions, Constraints
-from nom_firedrake.forms.loads import load_form
+from nom_firedrake.forms.loads import load_form, with_plain_loads
 from nom_firedrake.frontend.assemble import assemble
 from nom_firedrake.frontend.cofunction import Cofunction
 from nom_firedrake.frontend.function import Function

@@ -19,7 +19,7 @@ from nom_firedrake.adjoint.values import entries
 from nom_firedrake.forms.analysis import FormAnalysis, Piece
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.bond_field import BondField
-from nom_firedrake.forms.loads import Load, terms_of
+from nom_firedrake.forms.loads import Load
 from nom_firedrake.forms.quadrature import Quadrature
 from nom_firedrake.forms.scalarise import expand
 from nom_firedrake.forms.vectors import ScalarAssembler, VectorAssembler
@@ -171,12 +171,3 @@ def key_of(item: ufl.Form | Expr) -> Hashable:
 def literals_of(expression: Expr) -> list[float]:
     """The numbers in an expression that are not whole."""
     return [float(t) for t in traverse_unique_terminals(expression) if isinstance(t, ufl.classes.FloatValue)]
-
-
-def with_plain_loads(form: ufl.Form) -> ufl.Form:
-    """The form, with each assembled vector that stands for a sum of others written as that sum. Collective."""
-    sums = {}
-    for load in (f for f in form.coefficients() if isinstance(f, Load)):
-        if (terms := terms_of(load.vector))[0][1] is not load.vector:
-            sums[load] = sum(factor * Load(load.function_space(), part) for factor, part in terms)
-    return ufl.replace(form, sums) if sums else form

@@ -1,11 +1,12 @@
 """The plain arrays that describe a body before it is shared among ranks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal, TypeVar
 
 import numpy as np
 
-from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.runtime.parallel import Array, Comm, together
 
 LabelKind = Literal["region", "boundary", "points"]
 #: In the array ``copy`` of a file of results, this marks a node of a cut cell, which is no point of the cloud.
@@ -80,6 +81,26 @@ class Body:
             self.notes,
             none_of(self.outline),
         )
+
+
+def from_first_rank(comm: Comm, make: Callable[[], Body]) -> Body:
+    """A body that the first rank alone makes and gives."""
+    with together(comm):
+        body = make() if comm.rank == 0 else None
+    nothing = comm.bcast(body and body.emptied())
+    return body or nothing
+
+
+def wrapped(vectors: Array, period: Array) -> Array:
+    """Differences of coordinates, taken by the shortest way round."""
+    if not period.any():
+        return vectors
+    return vectors - period * np.round(vectors / np.where(period > 0, period, np.inf))
+
+
+def within_period(points: Array, start: Array, period: Array) -> Array:
+    """The images of points that lie less than a period beyond a corner."""
+    return points - period * np.floor((points - start) / np.where(period > 0, period, np.inf) + 1e-10)
 
 
 def describe_point(number: int, point: Array) -> str:

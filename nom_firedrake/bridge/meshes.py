@@ -1,4 +1,4 @@
-"""Clouds from Firedrake meshes, and meshes from clouds. Every use of Firedrake's internals is in this module."""
+"""Clouds from Firedrake meshes, and meshes from clouds."""
 
 import firedrake
 import numpy as np
@@ -130,6 +130,11 @@ def basis_at(S: ufl.FunctionSpace, places: Array, tolerance: float) -> tuple[csr
     rows = route.send(numbers) - starts[comm.rank]
     basis = csr_array((route.send(values), (rows, route.send(nodes))), (len(places), S.dim()))
     return basis, np.bincount(rows, minlength=len(places)) > 0
+
+
+def owned_nodes(S: ufl.FunctionSpace) -> int:
+    """The number of a Firedrake space's nodes that this rank owns."""
+    return S.dof_dset.size
 
 
 def space_of_shape(mesh: firedrake.MeshGeometry, family: str, degree: int, shape: tuple[int, ...]) -> ufl.FunctionSpace:

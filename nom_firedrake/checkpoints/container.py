@@ -1,8 +1,6 @@
 """The HDF5 container of a checkpoint: a manifest, and arrays of which each rank moves its own rows."""
 
-import errno
 import json
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from math import prod
@@ -13,7 +11,7 @@ import h5py
 import numpy as np
 
 from nom_firedrake.checkpoints.patient_file import PatientFile
-from nom_firedrake.runtime.files import PathLike, in_turn, replacing
+from nom_firedrake.runtime.files import PathLike, in_turn, replacing, require_file
 from nom_firedrake.runtime.parallel import Array, Comm, together
 
 FORMAT = "nom_firedrake checkpoint"
@@ -104,8 +102,7 @@ def read_file(comm: Comm, path: PathLike) -> Iterator[Reader]:
     assert isinstance(path, Path)
     try:
         with together(comm):
-            if not path.exists():
-                raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
+            require_file(path)
             try:
                 file = h5py.File(path, "r")
             except (PermissionError, BlockingIOError):

@@ -10,7 +10,7 @@ from nom_firedrake.bodies.body import Body
 from nom_firedrake.bodies.ordering import Directory, spatial_numbers
 from nom_firedrake.checkpoints.bonds import read_bond_values
 from nom_firedrake.checkpoints.container import Reader, read_file
-from nom_firedrake.checkpoints.save import by_name, sort_items
+from nom_firedrake.checkpoints.save import check_names, sort_items
 from nom_firedrake.checkpoints.supports import match_weights
 from nom_firedrake.cracks.cutting import cut_cells
 from nom_firedrake.cracks.sheets import touches_cells
@@ -105,7 +105,7 @@ def restore_into(path: PathLike, items: Sequence[Function | BondFunction]) -> At
     with stage("NOMLoadCheckpoint", f"Reading {path}"), read_file(comm, path) as file:
         with together(comm):
             _check_cracks(file, geometry)
-            by_name([*functions, *on_bonds])
+            check_names([*functions, *on_bonds])
             places = [_place_of(file, str(u.name()), u) for u in functions]
         placement = _Placement(file, geometry)
         values = [placement.owned(f"functions/{k}", u.array.shape[1:]) for k, u in zip(places, functions, strict=True)]

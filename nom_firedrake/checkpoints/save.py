@@ -40,7 +40,7 @@ def save_checkpoint(
     """
     cloud, functions, on_bonds = sort_items(items, "save_checkpoint")
     with together(cloud.comm):
-        by_name([*functions, *on_bonds])
+        check_names([*functions, *on_bonds])
         plain = _plain({} if attributes is None else attributes)
     with stage("NOMSaveCheckpoint", f"Writing {path}"):
         manifest, arrays = _cloud(cloud.geometry)
@@ -77,12 +77,11 @@ def sort_items(items: Sequence[object], purpose: str) -> tuple[PointCloud, list[
     return *cloud_and_functions(others, purpose), list(on_bonds.values())
 
 
-def by_name(functions: Sequence[Function | BondFunction]) -> dict[str, Function | BondFunction]:
-    """The functions by their names, which must differ."""
+def check_names(functions: Sequence[Function | BondFunction]) -> None:
+    """Raise unless the functions' names differ."""
     for name, count in Counter(str(u.name()) for u in functions).items():
         if count > 1:
             raise ValueError(f"{count} functions are named {name!r}, and a checkpoint finds them by name. Rename one.")
-    return {str(u.name()): u for u in functions}
 
 
 def _plain(attributes: Mapping[str, object]) -> dict[str, object]:

@@ -3,11 +3,12 @@
 import numpy as np
 from scipy.sparse import csr_array
 
+from nom_firedrake.bodies.graphs import incidence
 from nom_firedrake.cracks.checks import check_cracks_open
 from nom_firedrake.cracks.gradients import Gradients
 from nom_firedrake.cracks.new_points import NewPoints, find_new_points
 from nom_firedrake.cracks.nodes import node_values
-from nom_firedrake.cracks.opening import incidence, open_cracks
+from nom_firedrake.cracks.opening import open_cracks
 from nom_firedrake.cracks.patch import gather_patch
 from nom_firedrake.cracks.sides import find_sides, greatest
 from nom_firedrake.geometry.cut import Cut

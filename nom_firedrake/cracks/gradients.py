@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.sparse import csr_array
 
+from nom_firedrake.bodies.graphs import incidence
 from nom_firedrake.cracks.extrapolation import Extrapolation, sharing, visible
-from nom_firedrake.cracks.opening import Opened, incidence
+from nom_firedrake.cracks.opening import Opened
 from nom_firedrake.cracks.patch import Patch
 from nom_firedrake.cracks.sides import Sides, greatest
 from nom_firedrake.geometry.geometry import Geometry

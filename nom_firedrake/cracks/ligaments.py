@@ -7,12 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from nom_firedrake.bodies.body import Body
+from nom_firedrake.bodies.body import Body, within_period
 from nom_firedrake.bodies.cells import simplices, split_edges
+from nom_firedrake.bodies.checks import bounding_box
 from nom_firedrake.cracks.cutting import cut_cells
 from nom_firedrake.cracks.new_points import NewPoints
 from nom_firedrake.geometry.geometry import Geometry
-from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.runtime.warning import warn
 
 
@@ -38,7 +39,7 @@ def cut_body(geometry: Geometry) -> Geometry:
 
 
 def _with_points(geometry: Geometry, new: NewPoints) -> Body:
-    """The body in simplices, with the new points. They take the labels and data of the first end of their edge."""
+    """The body in simplices, with the new points. They take the data of the first end of their edge."""
     comm, layout, body = geometry.comm, geometry.layout, geometry.body()
     assert geometry.cells is not None
     to_user, mine = layout.gather(geometry.numbers), np.flatnonzero(layout.owner(new.ends[:, 0]) == comm.rank)
@@ -55,6 +56,13 @@ def _with_points(geometry: Geometry, new: NewPoints) -> Body:
     def extended(values: Array) -> Array:
         return np.concatenate([values, values[local[mine, 0]]])
 
+    def members(mask: Array) -> Array:
+        """A set of boundary points stands for a surface, and gains only the points that lie between two of its own."""
+        is_surface = not anywhere(comm, (mask & ~geometry.labelled_points("on_boundary")).any())
+        at_ends = layout.gather(mask)[local[mine]]
+        return np.append(mask, at_ends.all(axis=1) if is_surface else at_ends[:, 0])
+
+    corner, _ = bounding_box(comm, body.points)
     cells, origins = refined(geometry.cells, geometry.dim)
     boundaries = {}
     for label, facets in geometry.labels.boundaries.items():
@@ -62,12 +70,12 @@ def _with_points(geometry: Geometry, new: NewPoints) -> Body:
         boundaries[label] = np.concatenate([refined(facets, geometry.dim - 1)[0], lone])
     return replace(
         body,
-        points=np.concatenate([body.points, new.x[mine]]),
+        points=np.concatenate([body.points, within_period(new.x[mine], corner, geometry.period)]),
         numbers=np.concatenate([body.numbers, numbers[mine]]),
         volumes=None,
         cells=cells,
         regions={label: mask[origins] for label, mask in geometry.labels.regions.items()},
         boundaries=boundaries,
-        point_sets={label: extended(mask) for label, mask in body.point_sets.items()},
+        point_sets={label: members(mask) for label, mask in body.point_sets.items()},
         data={name: extended(values) for name, values in body.data.items()},
     )

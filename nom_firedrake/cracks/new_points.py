@@ -56,8 +56,7 @@ def find_new_points(geometry: Geometry, patch: Patch, opened: Opened, sides: Sid
 
 def _in_empty_strips(geometry: Geometry, patch: Patch, opened: Opened, sides: Sides, on_edge: Array) -> NewPoints:
     """A first row for a long strip between cracks that holds no point: one in the middle of each edge across it."""
-    shares, natural, sizes = sides.shares.tocoo(), opened.natural, np.zeros(len(opened.x))
-    np.maximum.at(sizes, opened.simplices, opened.cell_sizes[opened.cells, None])
+    shares, natural, sizes = sides.shares.tocoo(), opened.natural, opened.node_sizes()
     distances = np.linalg.norm(geometry.wrap(opened.x[shares.row] - patch.x[shares.col]), axis=1)
     nodes = shares.row[on_edge[shares.row] & (distances > _STRANDED * sizes[shares.row])]
     ends = natural.indices[np.column_stack([natural.indptr[nodes], natural.indptr[nodes + 1] - 1])]

@@ -3,11 +3,12 @@
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 
+from nom_firedrake.bodies.graphs import incidence
+from nom_firedrake.bodies.trees import tree_of
 from nom_firedrake.cracks.extrapolation import Extrapolation, sharing, visible
 from nom_firedrake.cracks.gradients import Gradients
-from nom_firedrake.cracks.opening import Opened, incidence
+from nom_firedrake.cracks.opening import Opened
 from nom_firedrake.cracks.patch import Patch
 from nom_firedrake.cracks.sides import Sides
 from nom_firedrake.geometry.cracks import crack_tolerance
@@ -49,9 +50,8 @@ def _opening(geometry: Geometry, patch: Patch, opened: Opened, sides: Sides) -> 
     nodes = np.setdiff1d(np.flatnonzero(sides.parted), front)
     if not len(front):
         return opening
-    sizes = np.zeros(len(opened.x))
-    np.maximum.at(sizes, opened.simplices, opened.cell_sizes[opened.cells, None])
-    distances, nearest = KDTree(opened.x[front], balanced_tree=False).query(opened.x[nodes])
+    sizes = opened.node_sizes()
+    distances, nearest = tree_of(opened.x[front]).query(opened.x[nodes])
     near = (distances > 0) & (distances < sizes[nodes])
     nodes, distances, tips = nodes[near], distances[near], opened.x[front[nearest[near]]]
     # A point that is hidden even from just ahead of the front lies beyond another crack.

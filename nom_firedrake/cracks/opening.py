@@ -6,9 +6,9 @@ from math import factorial
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 
 from nom_firedrake.bodies.cells import FACES
+from nom_firedrake.bodies.graphs import components, incidence
 from nom_firedrake.cracks._splitting import split
 from nom_firedrake.cracks.patch import Patch
 from nom_firedrake.geometry import _cells
@@ -49,13 +49,11 @@ class Opened:
     parents: Array
     facet_areas: Array
 
-
-def incidence(rows: Array, size: int) -> csr_array:
-    """A matrix with a 1 for each distinct entry of each row."""
-    starts = np.arange(len(rows) + 1) * rows.shape[1]
-    matrix = csr_array((np.ones(rows.size), rows.ravel().copy(), starts), shape=(len(rows), size))
-    matrix.sum_duplicates()
-    return matrix.sign()
+    def node_sizes(self) -> Array:
+        """The size of the greatest cell at each node."""
+        sizes = np.zeros(len(self.x))
+        np.maximum.at(sizes, self.simplices, self.cell_sizes[self.cells, None])
+        return sizes
 
 
 def open_cracks(geometry: Geometry, patch: Patch) -> Opened:
@@ -76,7 +74,7 @@ def open_cracks(geometry: Geometry, patch: Patch) -> Opened:
     mark, far_mark = marks[near, opposite[side]], marks[far, dim * (dim + 1) // 2 - matched.sum(axis=1)]
     corners, matched = near[:, None] * (dim + 1) + corners, far[:, None] * (dim + 1) + matched
     joined = (mark == 0) & (far_mark == 0)
-    nodes = _components(corners[joined].ravel(), matched[joined].ravel(), simplices.size)
+    nodes = components(np.stack([corners[joined], matched[joined]], axis=2).reshape(-1, 2), simplices.size)
     # Off the cracks a node is one, even if its simplices are joined only through cells that are not here.
     on_crack = np.isin(simplices.ravel(), simplices.ravel()[corners[~joined]])
     nodes = np.unique(np.where(on_crack, len(x) + nodes, simplices.ravel()), return_inverse=True)[1].astype(np.int32)
@@ -102,7 +100,7 @@ def open_cracks(geometry: Geometry, patch: Patch) -> Opened:
         cells,
         volumes,
         np.abs(in_a_box * np.bincount(cells, volumes)) ** (1 / dim),
-        _components(near[inside], far[inside], len(simplices)),
+        components(np.column_stack([near, far])[inside], len(simplices)),
         np.stack([nodes[corners[plus]], nodes[matched[plus]]], axis=1),
         mark[plus],
         areas[near[plus], side[plus]],
@@ -157,7 +155,3 @@ def _padded(matrix: csr_array, width: int) -> Array:
     """The ascending columns of each row, with the last repeated to fill the width."""
     matrix.sort_indices()
     return matrix.indices[np.minimum(matrix.indptr[:-1, None] + np.arange(width), matrix.indptr[1:, None] - 1)]
-
-
-def _components(a: Array, b: Array, size: int) -> Array:
-    return connected_components(csr_array((np.ones(len(a), bool), (a, b)), shape=(size, size)), directed=False)[1]

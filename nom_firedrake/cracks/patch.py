@@ -37,7 +37,7 @@ class Patch:
 
 
 def gather_patch(geometry: Geometry) -> Patch:
-    """Collective."""
+    """The same patch on every rank. Collective."""
     cells, layout = geometry.cells, geometry.layout
     assert cells is not None and geometry.boundary is not None
 

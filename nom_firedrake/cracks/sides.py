@@ -6,9 +6,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
-from scipy.spatial import KDTree
 
-from nom_firedrake.cracks.opening import Opened, incidence
+from nom_firedrake.bodies.graphs import incidence
+from nom_firedrake.bodies.trees import tree_of
+from nom_firedrake.cracks.opening import Opened
 from nom_firedrake.cracks.patch import Patch
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.runtime.parallel import Array
@@ -117,7 +118,7 @@ def _nearest_real(geometry: Geometry, opened: Opened, real: Array, nodes: Array)
     # Cracks may cut out a chip that holds no point. The whole chip goes with the point nearest to it.
     if len(lost := np.flatnonzero(found < 0)):
         chips = sparse.csgraph.connected_components(lengths, directed=False)[1][nodes[lost]]
-        distances, nearest = KDTree(opened.x[real], balanced_tree=False).query(opened.x[nodes[lost]])
+        distances, nearest = tree_of(opened.x[real]).query(opened.x[nodes[lost]])
         best = nearest[greatest(chips, 1 / (distances + 1e-300))]
         found[lost] = np.flatnonzero(real)[best[np.unique(chips, return_inverse=True)[1]]]
     return found

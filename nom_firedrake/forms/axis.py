@@ -21,6 +21,9 @@ from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.geometry.labels import Label
 from nom_firedrake.operators.sites import Sites, values_at
 
+#: The entry of an integral's metadata that gives the radius of a form with no derivatives to be known by.
+KEY = "nom_firedrake_axis"
+
 _TRANSPARENT = (ufl.Indexed, ufl.IndexSum, ufl.ComponentTensor, ufl.Variable, ufl.Conj, ufl.Abs, ufl.Division)
 
 
@@ -35,6 +38,13 @@ def radial_axis(geometry: Geometry, integrands: list[Expr]) -> int | None:
             if lo[axis] > -1e-12 * hi[axis] and not geometry.period[axis]:
                 return axis
     return None
+
+
+def revolved(form: ufl.Form, axis: int | None) -> ufl.Form:
+    """The form as a part of a problem that has this radius, such as its mass."""
+    if axis is None:
+        return form
+    return ufl.Form([part.reconstruct(metadata={**part.metadata(), KEY: axis}) for part in form.integrals()])
 
 
 def has_factor(expression: Expr, axis: int, known: dict[int, bool] | None = None) -> bool:

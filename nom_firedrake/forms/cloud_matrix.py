@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 
 from nom_firedrake.forms.constraints import Constraints
 from nom_firedrake.forms.dirichlet import DirichletBC
+from nom_firedrake.operators.matrices import times
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, anywhere
 
@@ -68,10 +69,7 @@ class CloudMatrix(PETSc.Mat):
                 "This matrix was changed after its conditions were applied, so it can take only zero boundary values. "
                 "Assemble it without bcs, and give them to nom.solve or nom.LinearSolver."
             )
-        x, y = self._columns.createVecs()
-        x.array_w[:] = values
-        self._columns.mult(x, y)
-        return y.array_r.copy()
+        return times(self._columns, values)
 
     def _is_as_assembled(self) -> bool:
         return not anywhere(self.comm.tompi4py(), self.stateGet() != self._state)

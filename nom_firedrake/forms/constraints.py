@@ -1,7 +1,9 @@
 """The unknowns that Dirichlet conditions fix, and their values."""
 
 from collections.abc import Iterable
+from typing import Any
 
+import firedrake
 import numpy as np
 from petsc4py import PETSc
 
@@ -23,7 +25,7 @@ class Constraints:
     """
 
     def __init__(self, V: Space, bcs: Conditions) -> None:
-        self.bcs = [] if bcs is None else list(bcs) if isinstance(bcs, Iterable) else [bcs]
+        self.bcs = listed(bcs)
         for bc in self.bcs:
             if isinstance(bc, Tie):
                 raise UnsupportedError(
@@ -66,3 +68,10 @@ class Constraints:
         """Zero the fixed rows and columns, but for the diagonal. Collective."""
         if self.is_active:
             matrix.zeroRowsColumns(self.fixed + matrix.getOwnershipRange()[0], diagonal)
+
+
+def listed(bcs: Any) -> list[Any]:
+    """None, one condition or several, as a list. One of Firedrake's is iterable, but counts as one."""
+    if bcs is None:
+        return []
+    return list(bcs) if isinstance(bcs, Iterable) and not isinstance(bcs, firedrake.DirichletBC) else [bcs]

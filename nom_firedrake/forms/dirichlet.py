@@ -9,7 +9,7 @@ from ufl.classes import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from nom_firedrake.forms.pointwise import Interpolator, Value
-from nom_firedrake.geometry.labels import Label
+from nom_firedrake.geometry.labels import Label, as_labels
 from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
 from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.runtime.taping import taped, untaped
@@ -56,7 +56,7 @@ class DirichletBC(NotFiredrakes, BCBase):
         labels = sub_domain if where is None else where
         if labels is None or (where is not None and sub_domain is not None):
             raise ValueError('nom.DirichletBC takes a space, a value and one place, such as "on_boundary" or an id.')
-        self.sub_domain = tuple(labels) if isinstance(labels, Iterable) and not isinstance(labels, str) else (labels,)
+        self.sub_domain = as_labels(labels)
         self.nodes = self.node_set = V.boundary_nodes(self.sub_domain)
         if not anywhere(V.comm, len(self.nodes)):
             raise ValueError(f"The boundary condition on {labels!r} selects no point. Give a label that has points.")

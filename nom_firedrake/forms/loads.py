@@ -7,6 +7,7 @@ import ufl
 from firedrake import Constant, TestFunction
 from petsc4py import PETSc
 from ufl.classes import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.spaces.field import Field
@@ -15,7 +16,7 @@ from nom_firedrake.spaces.space import Space
 #: A linear combination of vectors, whose factors are numbers or expressions in constants.
 Terms: TypeAlias = list[tuple[float | Expr, PETSc.Vec]]
 
-_MOST_TERMS = 32  # so that a running total does not keep all its parts alive
+_MOST_VECTORS = 64  # so that a running total does not keep all its parts alive
 
 
 class Combination(PETSc.Vec):
@@ -25,18 +26,21 @@ class Combination(PETSc.Vec):
     """
 
     _terms: Terms | None = None
+    _kept = 0
 
     def remember(self, terms: Terms) -> None:
         """Note that the entries are this sum."""
-        self._terms, self._state = terms if len(terms) <= _MOST_TERMS else None, self.stateGet()
+        kept = sum(1 + getattr(part, "_kept", 0) for _, part in terms)
+        if kept <= _MOST_VECTORS:
+            self._terms, self._kept, self._state = terms, kept, self.stateGet()
 
 
 def terms_of(vector: PETSc.Vec) -> Terms:
     """The sum that a vector stands for. Collective."""
     if isinstance(vector, Combination) and vector._terms is not None:
         if not anywhere(vector.comm.tompi4py(), vector.stateGet() != vector._state):
-            return vector._terms
-        vector._terms = None
+            return [(outer * inner, leaf) for outer, part in vector._terms for inner, leaf in terms_of(part)]
+        vector._terms, vector._kept = None, 0
     return [(1.0, vector)]
 
 
@@ -63,10 +67,6 @@ class Load(Field):
         self._array[:] = self.function_space().unknowns.unpack_loads(present_entries(self.vector))
         return self._array
 
-    @array.setter
-    def array(self, array: Array) -> None:
-        raise ValueError("Write to the assembled vector itself, with b.assign or b.dat.data.")
-
 
 def load_form(V: Space, vector: PETSc.Vec) -> ufl.Form:
     """The linear form on V that assembles to the vector."""
@@ -75,3 +75,18 @@ def load_form(V: Space, vector: PETSc.Vec) -> ufl.Form:
         raise ValueError("The assembled vector is of another space than the problem. Assemble it in that one.")
     cloud = V.mesh()
     return ufl.inner(Load(V, vector), TestFunction(V)) / ufl.CellVolume(cloud) * ufl.dx(domain=cloud)
+
+
+def with_plain_loads(form: ufl.Form) -> ufl.Form:
+    """The form, with each assembled vector that stands for a sum of others written as that sum. Collective."""
+    sums = {}
+    for load in (f for f in form.coefficients() if isinstance(f, Load)):
+        if (terms := terms_of(load.vector))[0][1] is not load.vector:
+            sums[load] = sum(factor * Load(load.function_space(), part) for factor, part in terms)
+    return ufl.replace(form, sums) if sums else form
+
+
+def factors_of_loads(form: ufl.Form) -> list[Expr]:
+    """The terminals that multiply a form's assembled vectors, which UFL does not see. Collective."""
+    factors = [factor for f in form.coefficients() if isinstance(f, Load) for factor, _ in terms_of(f.vector)]
+    return [t for factor in factors if isinstance(factor, Expr) for t in traverse_unique_terminals(factor)]

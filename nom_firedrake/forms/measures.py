@@ -11,7 +11,7 @@ from ufl.classes import Expr
 from nom_firedrake.forms.bond_field import SumTag
 from nom_firedrake.forms.contacts import Contacts
 from nom_firedrake.forms.pairs import Bonds, Pairs
-from nom_firedrake.geometry.labels import Label
+from nom_firedrake.geometry.labels import Label, as_labels
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.spaces.field import Field
 from nom_firedrake.spaces.space import Space, require_space
@@ -54,8 +54,7 @@ def hourglass(u: Expr, v: Expr, penalty: Expr | float, subdomain: Label | Sequen
     if subdomain is None:
         where: str | tuple[int, ...] = "everywhere"
     else:
-        labels = [subdomain] if isinstance(subdomain, str) or not isinstance(subdomain, Sequence) else subdomain
-        where = tuple(cloud.labels[label] if isinstance(label, str) else label for label in labels)
+        where = tuple(cloud.labels[label] if isinstance(label, str) else label for label in as_labels(subdomain))
     # Under this measure a field restricted to the far end of a bond stands for its residual e_ij.
     return penalty * ufl.inner(u("-"), v("-")) * ufl.Measure("dx", cloud, where, {KEY: HOURGLASS})
 

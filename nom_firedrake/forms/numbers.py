@@ -13,6 +13,7 @@ from nom_firedrake.forms.cloud_matrix import CloudMatrix
 from nom_firedrake.forms.matrices import MatrixAssembler
 from nom_firedrake.forms.pattern import overwrite
 from nom_firedrake.forms.vectors import VectorAssembler
+from nom_firedrake.operators.matrices import times
 from nom_firedrake.runtime.parallel import Array, Route
 from nom_firedrake.spaces.space import Space
 
@@ -86,14 +87,8 @@ def _point_rows(V: Space) -> Array:
 
 def _times_number(wide: PETSc.Mat, V: Space, component: int, other: Space, transposed: bool) -> Array:
     """The other space's rows for the matrix, or its transpose, times the function of V with 1 in a component."""
-    x, y = wide.createVecs()[:: -1 if transposed else 1]
-    x.zeroEntries()
-    x.array[component :: V.width] = 1
-    (wide.multTranspose if transposed else wide.mult)(x, y)
-    rows = y.array_r.reshape(-1, other.width).copy()
-    x.destroy()
-    y.destroy()
-    return rows
+    ones = np.tile(np.eye(V.width)[component], V.geometry.layout.owned)
+    return times(wide, ones, transposed).reshape(-1, other.width)
 
 
 def _stored(dense: Array) -> csr_array:

@@ -8,7 +8,6 @@ from scipy.sparse import csr_array
 
 from nom_firedrake.bodies.cells import simplices
 from nom_firedrake.forms.analysis import FormAnalysis
-from nom_firedrake.forms.compiler import Compiled
 from nom_firedrake.forms.matrices import TableSum
 from nom_firedrake.forms.matrix_terms import MatrixTerms
 from nom_firedrake.forms.pairs import PairQuadrature
@@ -16,6 +15,7 @@ from nom_firedrake.forms.program import Program
 from nom_firedrake.forms.rows import Table
 from nom_firedrake.forms.samplers import HOURGLASS, VALUE
 from nom_firedrake.forms.sources import Group
+from nom_firedrake.geometry import _cells
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.operators.graph import Graph, Stencil
 from nom_firedrake.runtime.parallel import Array, anywhere
@@ -24,9 +24,9 @@ from nom_firedrake.runtime.parallel import Array, anywhere
 def suits_cells(analysis: FormAnalysis) -> bool:
     """Whether a form has only stiffness, mass and hourglass terms, on cell neighbours. Collective."""
     V = analysis.spaces[0]
-    operators, geometry = V.operators, V.geometry
-    if V.is_mixed or geometry.cells is None or geometry.dim == 1 or geometry.cracks:
+    if V.is_mixed or V.geometry.cells is None or V.geometry.dim == 1 or V.geometry.cracks:
         return False
+    operators = V.operators
     fits = (operators.order, operators.scheme) == (1, "consistent") and all(r is None for r in operators.request)
     degrees = set()
     for group in analysis.groups:
@@ -78,39 +78,9 @@ def _linear_elements(geometry: Geometry) -> tuple[Stencil, csr_array]:
     dim, layout = geometry.dim, geometry.layout
     cells = geometry.cells.compress(geometry.owns(geometry.cells), axis=0)
     cells = np.ascontiguousarray(simplices(cells, dim, layout.numbers)[0], np.int32)
-    graph, weights, volumes = Graph.from_table(cells), np.empty((cells.size, dim)), np.empty(len(cells))
-    arrays: dict[str, Array | None] = {"x": geometry.x, "period": geometry.period, "cells": cells}
-    arrays |= {"weights": weights, "volumes": volumes}
-    kinds = "const double", "const double", "const int", "double", "double"
-    Compiled(layout.comm, list(zip(kinds, arrays, strict=True)), [f"enum {{ D = {dim} }};", _GRADIENTS])(
-        0, len(cells), arrays
-    )
+    graph, (weights, volumes) = Graph.from_table(cells), _cells.simplex_gradients(geometry.x, geometry.period, cells)
     shares = np.repeat(volumes, dim + 1)
     totals = layout.gather(layout.reduce(np.bincount(graph.indices, shares, layout.size).astype(float)))
     shares /= np.where(totals > 0, totals, np.inf).take(graph.indices)
     mean = csr_array((shares, graph.indices, graph.indptr.astype(np.int32)), shape=(len(cells), layout.size))
     return Stencil(graph, weights), mean
-
-
-# A triangle is given a third edge along z. The volumes lack their common factor.
-_GRADIENTS = """
-for (int64_t c = begin; c < end; ++c) {
-    const int* corner = cells + c * (D + 1);
-    double e[3][3] = {[2][2] = 1}, n[3][3], *w = weights + c * (D + 1) * D;
-    for (int k = 0; k < D; ++k)
-        for (int a = 0; a < D; ++a) {
-            e[k][a] = x[(int64_t)corner[k + 1] * D + a] - x[(int64_t)corner[0] * D + a];
-            if (period[a] > 0) e[k][a] -= period[a] * rint(e[k][a] / period[a]);
-        }
-    for (int k = 0; k < D; ++k)
-        for (int a = 0; a < 3; ++a) {
-            const double *p = e[(k + 1) % 3], *q = e[(k + 2) % 3];
-            n[k][a] = p[(a + 1) % 3] * q[(a + 2) % 3] - p[(a + 2) % 3] * q[(a + 1) % 3];
-        }
-    const double volume = e[0][0] * n[0][0] + e[0][1] * n[0][1] + e[0][2] * n[0][2], inverse = volume ? 1 / volume : 0;
-    volumes[c] = fabs(volume);
-    for (int a = 0; a < D; ++a) {
-        w[a] = 0;
-        for (int k = 0; k < D; ++k) w[a] -= w[(k + 1) * D + a] = n[k][a] * inverse;
-    }
-}"""

@@ -105,7 +105,7 @@ def _misfits(analysis: FormAnalysis, is_tangent: bool) -> Iterator[str]:
     V, W = analysis.spaces
     if not any(s.sampler.degree > 0 for group in analysis.groups for pair in group.terms for s in pair):
         return
-    if any(operators.scheme == "collocation" for operators, *_ in V.fields()):
+    if V.is_collocated:
         return
     chosen = slice(None, None, 1 + V.geometry.layout.owned // _POINTS)
     terms, given = read_coefficients(analysis, chosen)

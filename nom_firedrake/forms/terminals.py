@@ -20,7 +20,7 @@ from nom_firedrake.forms.scalarise import Polynomial, Symbol
 from nom_firedrake.forms.sources import Group, Read, Source, Total
 from nom_firedrake.geometry.sizes import OF_CELLS, OF_FACETS
 from nom_firedrake.operators.basis import derivatives
-from nom_firedrake.operators.operators import Operators, Use
+from nom_firedrake.operators.operators import Use
 from nom_firedrake.operators.sites import Sites
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array
@@ -95,7 +95,7 @@ class Terminals:
         if isinstance(terminal, ufl.GeometricQuantity):
             return {(): self._geometric(terminal, flat, side, sites)}
         if axes:
-            _field_of(terminal.ufl_function_space(), flat)[0].require_degree(len(axes))
+            terminal.ufl_function_space().field_of(flat)[0].require_degree(len(axes))
         degree = HOURGLASS if self.setting == "hourglass" and side else len(axes)
         use = Use.POINT
         if degree != VALUE and self.setting in ("volume", "bonds", "hourglass"):
@@ -119,7 +119,7 @@ class Terminals:
         if symbol.degree == VALUE:
             sampler = Sampler(VALUE, 0, V.width, sites=sites)
         else:
-            operators, start, stop = _field_of(V, symbol.component)
+            operators, start, stop = V.field_of(symbol.component)
             slots = len(derivatives(self.geometry.dim, symbol.degree)) if symbol.degree > 0 else 1
             sampler = Sampler(symbol.degree, start, stop, slots, operators, Use(symbol.use), sites=sites)
         return Sample(self._sampler(sampler), symbol.component, symbol.slot, symbol.far)
@@ -272,10 +272,6 @@ def _bonds_named_in(operand: Expr) -> Bonds:
         raise UnsupportedError("FacetAvg is not supported on a point cloud. To sum over bonds, use nom.bond_sum(f, V).")
     within = (extract_type(inner, SumTag) for inner in extract_type(operand, ufl.FacetAvg))
     return (tags.difference(*within) or tags).pop().pairs
-
-
-def _field_of(V: Space, component: int) -> tuple[Operators, int, int]:
-    return next(field for field in V.fields() if component < field[2])
 
 
 def _check_domain(terminal: Expr, cloud: Cloud) -> None:

@@ -12,7 +12,7 @@ from ufl.classes import Expr
 
 from nom_firedrake.bridge.mortar import Mortar, mortar
 from nom_firedrake.bridge.transfer import NODAL
-from nom_firedrake.geometry.labels import Label
+from nom_firedrake.geometry.labels import Label, as_labels
 from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
 from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.spaces.field import Field
@@ -57,9 +57,7 @@ class Tie(NotFiredrakes):
             )
         if not isinstance(tolerance, Real) or not 0 < tolerance < np.inf:
             raise ValueError(f"The tolerance of a tie is a positive number of cells, not {tolerance!r}.")
-        self._labels: list[Label] = (
-            list(where) if isinstance(where, Iterable) and not isinstance(where, str) else [where]
-        )
+        self._labels: tuple[Label, ...] = as_labels(where)
         if not self._labels:
             raise ValueError("The tie's list of labels is empty. Give the cloud's boundary that touches the mesh.")
         self._tolerance: float = float(tolerance)

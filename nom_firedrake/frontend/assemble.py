@@ -1,6 +1,5 @@
 """`assemble` and the norms."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import ufl
@@ -11,7 +10,7 @@ from ufl.domain import extract_domains
 
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.cloud_matrix import CloudMatrix
-from nom_firedrake.forms.constraints import Conditions, Constraints
+from nom_firedrake.forms.constraints import Conditions, Constraints, listed
 from nom_firedrake.forms.loads import present_entries
 from nom_firedrake.forms.slips import watch_loads
 from nom_firedrake.frontend.cofunction import Cofunction
@@ -126,7 +125,7 @@ def _matrix(form: ufl.Form, bcs: Conditions, tensor: object, weight: float, pref
 
 def _with_conditions(matrix: CloudMatrix, bcs: Conditions, weight: float) -> CloudMatrix:
     """An assembled matrix, such as a sum of others, with conditions applied."""
-    given = list(bcs) if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
+    given = listed(bcs)
     if given:
         V = given[0].function_space()
         while V.parent is not None and V.dim() != matrix.getSize()[0]:

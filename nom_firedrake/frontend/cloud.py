@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ufl.algorithms import extract_coefficients
 from ufl.classes import Condition, Expr
 
-from nom_firedrake.bodies.body import Body
+from nom_firedrake.bodies.body import Body, from_first_rank
 from nom_firedrake.bridge.meshes import body_of_mesh
 from nom_firedrake.forms.pointwise import holds
 from nom_firedrake.frontend.function import Function
@@ -130,7 +130,7 @@ class PointCloud(Cloud):
         4.0
         """
         with stage("NOMReadFile", f"Reading {path}"):
-            body = arrays.from_first_rank(comm, lambda: completed(read_body(path, **options), inside, length_scale))
+            body = from_first_rank(comm, lambda: completed(read_body(path, **options), inside, length_scale))
         for note in body.notes:
             warn(f"{path}: {note}")
         return cls.of(Geometry(comm, body))
@@ -163,8 +163,9 @@ class PointCloud(Cloud):
         from nom_firedrake.shapes.fill import body_of_shape  # SciPy's triangulation is slow to import
 
         with together(comm):
-            body, drawn = body_of_shape(shape, spacing, [] if cracks is None else list(cracks)) if comm.rank == 0 else (None, [])
-        cloud = cls.of(Geometry(comm, arrays.from_first_rank(comm, lambda: cast(Body, body))))
+            given = [] if cracks is None else list(cracks)
+            body, drawn = body_of_shape(shape, spacing, given) if comm.rank == 0 else (None, [])
+        cloud = cls.of(Geometry(comm, from_first_rank(comm, lambda: cast(Body, body))))
         for crack in comm.bcast(drawn):
             cloud.add_crack(crack)
         return cloud
@@ -184,7 +185,7 @@ class PointCloud(Cloud):
         0.75
         """
         with stage("NOMFillShape", "Placing points in the image"):
-            body = arrays.from_first_rank(comm, lambda: body_of_image(array, spacing))
+            body = from_first_rank(comm, lambda: body_of_image(array, spacing))
         return cls.of(Geometry(comm, body))
 
     def refine(self, marked: ArrayLike | Selection) -> Self:

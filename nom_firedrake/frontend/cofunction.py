@@ -13,7 +13,7 @@ from ufl.domain import extract_domains
 
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.constraints import Conditions, Constraints
-from nom_firedrake.forms.loads import Combination, Terms, load_form, number, present_entries, terms_of
+from nom_firedrake.forms.loads import Combination, Terms, load_form, number, present_entries
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
 from nom_firedrake.runtime.parallel import Array
@@ -179,13 +179,13 @@ class Cofunction(Combination, Overloaded):
         if isinstance(other, ufl.Form):
             return other + self._form_like(other)
         if isinstance(other, PETSc.Vec):
-            return self._like(super().__add__(other), [*terms_of(self), *terms_of(other)])
-        return self._like(super().__add__(other), terms_of(self) if np.isscalar(other) and other == 0 else None)
+            return self._like(super().__add__(other), [(1.0, self), (1.0, other)])
+        return self._like(super().__add__(other), [(1.0, self)] if np.isscalar(other) and other == 0 else None)
 
     def __mul__(self, other: Any) -> Any:
         if not _is_factor(other):
             return self._like(super().__mul__(other))
-        return self._like(super().__mul__(number(other)), [(other * factor, part) for factor, part in terms_of(self)])
+        return self._like(super().__mul__(number(other)), [(other, self)])
 
     def __truediv__(self, other: Any) -> Any:
         return self * (1 / other) if _is_factor(other) else self._like(super().__truediv__(other))

@@ -64,12 +64,18 @@ class Dat(NotFiredrakes):
     @property
     def vec(self) -> AbstractContextManager[PETSc.Vec]:
         """The values as a PETSc vector, for a ``with`` block. They are in the order of what `assemble` gives."""
-        return self._vec()
+        return self._vec(writes=True)
 
-    vec_ro = vec_wo = vec
+    vec_wo = vec
+
+    @property
+    def vec_ro(self) -> AbstractContextManager[PETSc.Vec]:
+        """The same, to be read only."""
+        return self._vec(writes=False)
 
     @contextmanager
-    def _vec(self) -> Iterator[PETSc.Vec]:
+    def _vec(self, writes: bool) -> Iterator[PETSc.Vec]:
         packed = np.ascontiguousarray(self.function.unknowns())
         yield vector_over(self.function.function_space(), packed)
-        self.function.set_unknowns(packed)
+        if writes:
+            self.function.set_unknowns(packed)

@@ -5,6 +5,7 @@ from ufl.classes import Expr
 
 from nom_firedrake.forms.analysis import FormAnalysis
 from nom_firedrake.forms.measures import hourglass
+from nom_firedrake.forms.pointwise import point_space
 from nom_firedrake.forms.vectors import ScalarAssembler
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.operators import selection
@@ -51,7 +52,7 @@ def hourglass_energy(u: Function, penalty: Expr | float = 1.0) -> Function:
     refuse_annotation("hourglass_energy, on which error_indicator is built,")
     V = u.function_space()
     parts = ScalarAssembler(FormAnalysis(hourglass(u, u, penalty), keep_hourglass=True)).by_point()
-    return _field(V.subspaces[0], "hourglass energy", parts / V.geometry.volumes)
+    return _field(point_space(V, ()), "hourglass energy", parts / V.geometry.volumes)
 
 
 def error_indicator(u: Function) -> Function:
@@ -75,8 +76,9 @@ def error_indicator(u: Function) -> Function:
     if not isinstance(u, Function):
         raise ValueError(f"error_indicator takes a nom.Function, not a {type(u).__name__}. Interpolate it into one.")
     V = u.function_space()
-    squares = sum(hourglass_energy(field).values for field in u.subfunctions) * V.geometry.volumes
-    return _field(V.subspaces[0], "error indicator", np.sqrt(squares.clip(0)))
+    fields = [field for field in u.subfunctions if not field.function_space().is_real]
+    squares = sum(hourglass_energy(field).values for field in fields) * V.geometry.volumes
+    return _field(point_space(V, ()), "error indicator", np.sqrt(squares.clip(0)))
 
 
 def bond_count(V: Space) -> Function:

@@ -61,7 +61,7 @@ def _additions(F: ufl.Form, u: Field | None) -> tuple[list[ufl.Form], list[ufl.F
     test = arguments[0] if arguments else trial
     residual = F if arguments else ufl.derivative(F, trial, ufl.TestFunction(trial.function_space()))
     V, W = (require_space(f.ufl_function_space(), "stabilise") for f in (test, trial))
-    if any(operators.scheme == "collocation" for operators, *_ in V.fields()):
+    if V.is_collocated:
         return [], []
     tangents = Tangents(i for i in residual.integrals_by_type("cell") if measures.KEY not in i.metadata())
     others = [f for f in F.coefficients() if f in tangents.differentiated and f is not unknown and arguments]
@@ -81,7 +81,7 @@ def _additions(F: ufl.Form, u: Field | None) -> tuple[list[ufl.Form], list[ufl.F
         for where in labels:
             found = everywhere if where == "everywhere" else _combined(penalties(regions, space, where), everywhere, -1)
             found = {(i, k): value for (i, k), value in found.items() if _is_wanted(given.get(i), where)}
-            found = {(i, k): value for (i, k), value in found.items() if _operators(V, i) is _operators(space, k)}
+            found = {(i, k): value for (i, k), value in found.items() if V.field_of(i)[0] is space.field_of(k)[0]}
             held |= {i for i, _ in found}
             forms[-1] += _forms(found if arguments else {k: p / 2 for k, p in found.items()}, function, test, where)
     _refuse_unheld(V, own, held.union(given, V.numbers), on_bonds)
@@ -176,10 +176,6 @@ def _where(test: Expr | float, positive: Expr | float, other: Expr | float) -> E
     )
 
 
-def _operators(V: Space, component: int) -> object:
-    return next(operators for operators, _, stop in V.fields() if component < stop)
-
-
 def _forms(penalties: Penalties, u: Expr, v: Expr, where: Label) -> list[ufl.Form]:
     def part(f: Expr, k: int) -> Expr:
         return f[tuple(map(int, np.unravel_index(k, f.ufl_shape)))] if f.ufl_shape else f
@@ -191,10 +187,10 @@ def _forms(penalties: Penalties, u: Expr, v: Expr, where: Label) -> list[ufl.For
 def _refuse_unheld(V: Space, own: _Regions, held: set[int], on_bonds: set[int]) -> None:
     """Raise for a field that has got no hourglass term, though derivatives tie it to one that has none either."""
     loose = {term.test for terms in own.values() for term in terms if term.axes and term.trial not in held}
-    for number, (_, rows) in enumerate(components(V)):
+    for field, rows in components(V):
         if ((loose | on_bonds) - held).intersection(rows):
             raise UnsupportedError(
-                f"stabilise cannot tell a penalty for {f'field {number}' if V.is_mixed else 'this form'}: it has "
-                "derivatives, but under dx no diffusivity, shear modulus or bending stiffness, and it is not a "
+                f"stabilise cannot tell a penalty for {f'field {field.index}' if V.is_mixed else 'this form'}: it "
+                "has derivatives, but under dx no diffusivity, shear modulus or bending stiffness, and it is not a "
                 "pressure. Add nom.hourglass(u, v, penalty) for it yourself; with Constant(0) if it needs none."
             )

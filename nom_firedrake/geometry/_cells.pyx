@@ -11,6 +11,8 @@ from nom_firedrake.bodies.points cimport Points, array_of, points_of
 cdef extern from "geometry/cells.hpp" nogil:
     void c_corner_volumes "nom::corner_volumes"(Points, const int*, int64_t, int, double*)
     void c_corner_moments "nom::corner_moments"(Points, const int*, int64_t, int, double*)
+    void c_gradients2 "nom::simplex_gradients<2>"(Points, const int*, int64_t, double*, double*)
+    void c_gradients3 "nom::simplex_gradients<3>"(Points, const int*, int64_t, double*, double*)
     void c_boxes "nom::cell_boxes"(Points, const int*, int64_t, int, double, double*, double*)
     int c_match_faces "nom::match_faces"(const int*, int64_t, int, const int*, int, int, int, int*) except +
     void c_orient "nom::orient"(const int*, int64_t, int, const double*, int8_t*) except +
@@ -44,6 +46,19 @@ def corner_moments(x, period, const int[:, ::1] cells):
     with nogil:
         c_corner_moments(points, &cells[0, 0], cells.shape[0], cells.shape[1], &result[0, 0, 0, 0])
     return np.asarray(result)
+
+
+def simplex_gradients(x, period, const int[:, ::1] cells):
+    """``(m * (d + 1), d)`` gradients of the linear functions of triangles or tetrahedra, and d! times the volumes."""
+    cdef Points points = points_of(x, period)
+    cdef double[:, ::1] gradients = np.empty((cells.shape[0] * cells.shape[1], points.dim))
+    cdef double[::1] sizes = np.empty(cells.shape[0])
+    with nogil:
+        if points.dim == 2:
+            c_gradients2(points, &cells[0, 0], cells.shape[0], &gradients[0, 0], &sizes[0])
+        else:
+            c_gradients3(points, &cells[0, 0], cells.shape[0], &gradients[0, 0], &sizes[0])
+    return np.asarray(gradients), np.asarray(sizes)
 
 
 def match_faces(const int[:, ::1] cells, const int[:, ::1] faces, int points):

@@ -1,13 +1,13 @@
 """Bodies from the user's arrays."""
 
 import zlib
-from collections.abc import Callable, Sequence, Sized
+from collections.abc import Sequence, Sized
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nom_firedrake.bodies.body import Body
+from nom_firedrake.bodies.body import Body, from_first_rank
 from nom_firedrake.reconstruction.complete import Inside, completed
 from nom_firedrake.runtime.limits import check_unknowns
 from nom_firedrake.runtime.parallel import Array, Comm, together
@@ -46,14 +46,6 @@ def partial_body(comm: Comm, points: ArrayLike, volumes: ArrayLike | None, perio
         raise ValueError(f"The ranks' points have dimensions {dims}. A rank with none gives an array of shape (0, d).")
     body.numbers += comm.exscan(len(body.points)) or 0
     return body
-
-
-def from_first_rank(comm: Comm, make: Callable[[], Body]) -> Body:
-    """A body that the first rank alone makes and gives."""
-    with together(comm):
-        body = make() if comm.rank == 0 else None
-    nothing = comm.bcast(body and body.emptied())
-    return body or nothing
 
 
 def _body(points: ArrayLike, volumes: ArrayLike | None, period: Period) -> Body:

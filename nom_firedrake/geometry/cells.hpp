@@ -84,6 +84,21 @@ inline void corner_moments(Points points, const int* cells, int64_t m, int width
     }
 }
 
+// gradients (m, dim + 1, dim) of each simplex's linear functions, zero if it is flat; sizes: dim! times its volume.
+template <int D>
+void simplex_gradients(Points points, const int* cells, int64_t m, double* gradients, double* sizes) {
+    for (int64_t c = 0; c < m; ++c, cells += D + 1, gradients += (D + 1) * D) {
+        double J[3][3] = {}, C[3][3];
+        for (int k = 0; k < D; ++k) points.bond(cells[0], cells[k + 1], J[k]);
+        const double det = cofactors(J, D, C), inverse = det ? 1 / det : 0;
+        sizes[c] = std::abs(det);
+        for (int a = 0; a < D; ++a) {
+            gradients[a] = 0;
+            for (int k = 0; k < D; ++k) gradients[a] -= gradients[(k + 1) * D + a] = C[k][a] * inverse;
+        }
+    }
+}
+
 // Pairs up faces. across[c * faces + f] is twice the cell beyond, plus 1 if the two disagree in orientation;
 // -1 on the boundary; -2 for a face that has collapsed. Returns a node of a face that three cells share, or -1.
 inline int match_faces(const int* cells, int64_t m, int width, const int* table, int faces, int corners, int n,

@@ -84,6 +84,6 @@ def clip_ears(polygon: Array) -> Array:
                 triangles.append(ear)
                 break
         else:
-            raise ValueError("The outline of a crack crosses itself. Give its vertices in order round the polygon.")
+            raise ValueError("A polygon's outline crosses itself. Give its vertices in order round it.")
         left.remove(ear[1])
     return np.array(triangles)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nom_firedrake.bodies.body import Body
+from nom_firedrake.bodies.body import Body, wrapped
 from nom_firedrake.bodies.cells import FACES, MIRROR
 from nom_firedrake.bodies.checks import check_body, refuse_points
 from nom_firedrake.bodies.ordering import Directory, spatial_numbers
@@ -121,9 +121,7 @@ class Geometry:
 
     def wrap(self, vectors: Array) -> Array:
         """Differences of coordinates, taken by the shortest way round."""
-        if not self.period.any():
-            return vectors
-        return vectors - self.period * np.round(vectors / np.where(self.period > 0, self.period, np.inf))
+        return wrapped(vectors, self.period)
 
     def corners(self, nodes: Array) -> Array:
         """The coordinates of the ``(k, width)`` local points, each row in one piece across a periodic seam."""

@@ -1,5 +1,6 @@
 """Named and numbered parts of a cloud."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Self
@@ -86,3 +87,8 @@ class Labels:
         self._tables()[kind][number] = members
         self.names[name] = (kind, LabelId.of(kind, number))
         return self.names[name][1]
+
+
+def as_labels(where: Label | Iterable[Label]) -> tuple[Label, ...]:
+    """One label or several."""
+    return tuple(where) if isinstance(where, Iterable) and not isinstance(where, str) else (where,)

@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from nom_firedrake.bodies.body import ON_CUT
 from nom_firedrake.geometry.geometry import Geometry
-from nom_firedrake.runtime.parallel import Array, Comm, Route
+from nom_firedrake.runtime.parallel import Array, on_first_rank
 
 
 @dataclass
@@ -97,8 +97,3 @@ def _nodes(geometry: Geometry, values: list[Array]) -> tuple[Array, Array, Array
     cells = np.concatenate([cells[geometry.owns(cells) & ~cut.replaced], simplices[:, corners]])
     values, after = [extended(array) for array in values], max(geometry.comm.allgather(values[0].max(initial=0))) + 1
     return np.vstack([geometry.x, cut.x[nodes]]), np.append(values[0][: layout.size], after + nodes), cells, values
-
-
-def on_first_rank(comm: Comm, rows: Array) -> Array:
-    """The rows of all ranks on the first, and none on the others. Collective."""
-    return Route(comm, np.zeros(len(rows), int)).send(rows)

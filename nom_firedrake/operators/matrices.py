@@ -7,6 +7,7 @@ from nom_firedrake.geometry.layout import Layout
 from nom_firedrake.operators import _stencil
 from nom_firedrake.operators.graph import Stencil
 from nom_firedrake.runtime.limits import check_fits, check_unknowns
+from nom_firedrake.runtime.parallel import Array
 
 #: One row of a matrix at every point: terms of a stencil's slot, the field's component and a factor.
 Row = list[tuple[int, int, float]]
@@ -29,3 +30,14 @@ def stencil_matrix(layout: Layout, stencil: Stencil, rows: list[Row], width: int
     # On one rank PETSc can use the arrays as they are.
     create = PETSc.Mat().createAIJWithArrays if layout.comm.size == 1 else PETSc.Mat().createAIJ
     return create(sizes, bsize=(len(rows), width), csr=csr, comm=layout.comm)
+
+
+def times(matrix: PETSc.Mat, values: Array, transposed: bool = False) -> Array:
+    """A matrix, or its transpose, times the owned values. Collective."""
+    x, y = matrix.createVecs()[:: -1 if transposed else 1]
+    x.array_w[:] = values.ravel()
+    (matrix.multTranspose if transposed else matrix.mult)(x, y)
+    result = y.array_r.copy()
+    x.destroy()
+    y.destroy()
+    return result

@@ -10,9 +10,9 @@ from matplotlib.collections import EllipseCollection, LineCollection, PathCollec
 from matplotlib.colors import Colormap, Normalize
 from matplotlib.figure import Figure
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
-from scipy.spatial import KDTree
 
 from nom_firedrake.bodies.cells import simplices
+from nom_firedrake.bodies.trees import tree_of
 from nom_firedrake.plots.scene import Scene
 from nom_firedrake.runtime.parallel import Array
 
@@ -132,7 +132,7 @@ def _draw_plane(axes: Axes, scene: Scene, x: Array, loose: Array, style: dict[st
         axes.tripcolor(*x.T, triangles, scene.values, shading="gouraud", rasterized=True, **style)
     if loose.any():
         # Sized by the spacing, since the volumes of a sheet of particles include its thickness.
-        size = KDTree(scene.points, balanced_tree=False).query(scene.points[loose], [3])[0][:, 0]
+        size = tree_of(scene.points).query(scene.points[loose], [3])[0][:, 0]
         size *= np.sqrt(2) if len(x) > 5000 else 1  # gaps of about a pixel would show as false stripes
         discs = EllipseCollection(size, size, 0, units="xy", offsets=x[loose], offset_transform=axes.transData, **style)
         discs.set(array=scene.values[loose], edgecolor="face", linewidth=0.4, rasterized=True)

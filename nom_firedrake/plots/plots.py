@@ -15,10 +15,9 @@ from nom_firedrake.bodies.checks import bounding_box
 from nom_firedrake.frontend.cloud import PointCloud
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.frontend.items import cloud_and_functions
-from nom_firedrake.geometry.piece import on_first_rank
 from nom_firedrake.plots.scene import gather_scene
 from nom_firedrake.runtime.files import PathLike, write_on_first_rank
-from nom_firedrake.runtime.parallel import Array, together
+from nom_firedrake.runtime.parallel import Array, on_first_rank, together
 from nom_firedrake.spaces.space import Space, require_space
 
 if TYPE_CHECKING:

@@ -26,7 +26,7 @@ def take_arrays(mesh: FileMesh, points: dict[str, Array], cells: dict[str, Array
     vertices = np.concatenate([np.zeros(0, int), *(block[:, 0] for shape, block in mesh.blocks if shape == "vertex")])
     # Files converted from Gmsh name each pair of a tag and a dimension.
     names = {tuple(np.ravel(pair).tolist()): key for key, pair in fields.items() if np.size(pair) == 2}
-    volumes = [values for name, values in mesh.data.items() if column_role(name) == "volume" and values.ndim == 1]
+    volumes = [mesh.data[name] for name in mesh.volume_names()]
     if volumes and mesh.dimension and len(vertices):
         mesh.put_volumes(vertices, volumes[0][vertices])
     for name, values in sorted(cells.items(), key=lambda item: item[0] != "gmsh:physical"):

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from nom_firedrake.bodies.graphs import components
 from nom_firedrake.readers.cell_types import SHAPES, as_box
 from nom_firedrake.readers.faces import face_keys, free_faces
 from nom_firedrake.readers.file_mesh import FileMesh, listed
-from nom_firedrake.readers.joins import components, nearest, twins, unmatched_tie
+from nom_firedrake.readers.joins import nearest, twins, unmatched_tie
 from nom_firedrake.readers.measures import tolerances
 from nom_firedrake.runtime.parallel import Array
 
@@ -42,7 +43,7 @@ def check_contacts(mesh: FileMesh, x: Array, first_copy: Array) -> None:
         for a, b in ((one, other), (other, one)):
             if (np.isin(node, a) & np.isin(faces[face], b).all(axis=1)).any():
                 raise unmatched_tie(name)
-    parts = components(len(x), np.column_stack([np.repeat(cells[:, 0], cells.shape[1] - 1), cells[:, 1:].ravel()]))
+    parts = components(np.column_stack([np.repeat(cells[:, 0], cells.shape[1] - 1), cells[:, 1:].ravel()]), len(x))
     # Along a crack whose sides are meshed differently, the corners of a touched side are loose themselves.
     loose = np.isin(faces[face], np.append(node, pairs)).any(axis=1)
     if len(hanging := node[~loose & (parts[node] == parts[faces[face, 0]])]):

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-from nom_firedrake.readers.budget import ITEM
 from nom_firedrake.readers.cell_types import SHAPE_OF, SHAPES, reordered, side, unsupported
 from nom_firedrake.readers.columns import column_role
 from nom_firedrake.readers.file_mesh import FileMesh, Group, ReadOptions, damaged, listed
@@ -52,7 +51,7 @@ class _Exodus:
     def read(self) -> FileMesh:
         file, mesh = self.file, self.mesh
         names = self.names("name_nod_var")
-        self.options.budget.spend(len(mesh.points), "points", ITEM)
+        self.options.budget.spend(len(mesh.points), "points")
         together = file.last_step("vals_nod_var")
         for k, name in enumerate(names):
             if (values := file.last_step(f"vals_nod_var{k + 1}") if together is None else together[k]) is not None:

@@ -8,6 +8,7 @@ import numpy as np
 from nom_firedrake.bodies.body import describe_point
 from nom_firedrake.readers.budget import Budget
 from nom_firedrake.readers.cell_types import SHAPES
+from nom_firedrake.readers.columns import column_role
 from nom_firedrake.runtime.parallel import Array
 
 Columns = Sequence[str | None]
@@ -102,6 +103,10 @@ class FileMesh:
         if name not in self.data:
             self.data[name] = np.full((len(self.points), *values.shape[1:]), np.nan)
         self.data[name][rows] = values
+
+    def volume_names(self) -> list[str]:
+        """The names of the data that give the points' volumes."""
+        return [name for name, values in self.data.items() if column_role(name) == "volume" and values.ndim == 1]
 
     def put_volumes(self, rows: Array, volumes: Array | float) -> None:
         """Set the volumes of some particles."""

@@ -1,33 +1,23 @@
 """Making one point of the rows that a file, or the user, says are the same."""
 
 import numpy as np
-from scipy.sparse import coo_array
 
+from nom_firedrake.bodies.graphs import components
+from nom_firedrake.bodies.trees import tree_of
 from nom_firedrake.readers.file_mesh import FileMesh, first_equal
 from nom_firedrake.readers.measures import tolerances
 from nom_firedrake.runtime.parallel import Array
 
 
-def components(count: int, pairs: Array) -> Array:
-    """A number for each of so many rows, the same for those that a chain of ``(k, 2)`` pairs connects."""
-    from scipy.sparse.csgraph import connected_components  # slow to import
-
-    graph = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=(count, count))
-    return connected_components(graph, directed=False)[1]
-
-
 def representatives(pairs: Array, rank: Array) -> Array:
     """For each row, the one of least rank among those that the pairs connect it to."""
-    labels, order = components(len(rank), pairs), np.argsort(rank, kind="stable")
+    labels, order = components(pairs, len(rank)), np.argsort(rank, kind="stable")
     return order[np.unique(labels[order], return_index=True)[1]][labels]
 
 
 def nearest(points: Array, places: Array, ranks: range, reach: float = np.inf) -> tuple[Array, Array]:
     """The distances and the rows of the points that are nearest, second nearest and so on to each place."""
-    from scipy.spatial import KDTree  # slow to import
-
-    # SciPy's balanced tree recurses without end at coordinates of 0, once Firedrake's kernels flush subnormals to zero.
-    return KDTree(points, balanced_tree=False).query(places, list(ranks), distance_upper_bound=reach)
+    return tree_of(points).query(places, list(ranks), distance_upper_bound=reach)
 
 
 def twins(points: Array, rows: Array, tolerance: Array) -> Array:

@@ -1,7 +1,6 @@
 """A body from a mesh file or a table of particles."""
 
 import csv
-import errno
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -15,7 +14,7 @@ from nom_firedrake.readers.file_mesh import Columns, Group, ReadOptions, damaged
 from nom_firedrake.readers.formats import FORMATS, format_of
 from nom_firedrake.readers.tables import read_node_set
 from nom_firedrake.readers.to_body import to_body
-from nom_firedrake.runtime.files import PathLike
+from nom_firedrake.runtime.files import PathLike, require_file
 
 
 def read_body(
@@ -66,8 +65,7 @@ def read_body(
 @contextmanager
 def _reading(path: Path, may_be_empty: bool = False) -> Iterator[None]:
     """Name the file in every error. What a parser trips over is damage to the file."""
-    if not path.exists():
-        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
+    require_file(path)
     try:
         if not path.is_file() or (path.stat().st_size == 0 and not may_be_empty):
             raise ValueError("it is empty, or not a file. Give a mesh or a table of particles.")

@@ -4,7 +4,7 @@ import numpy as np
 
 from nom_firedrake.bodies.body import Body
 from nom_firedrake.readers.cell_types import SHAPES, as_box
-from nom_firedrake.readers.columns import column_role, size_hint
+from nom_firedrake.readers.columns import size_hint
 from nom_firedrake.readers.contacts import check_contacts
 from nom_firedrake.readers.file_mesh import FileMesh, ReadOptions, damaged, first_equal, listed
 from nom_firedrake.readers.joins import join
@@ -110,13 +110,9 @@ def _axes(points: Array, dimension: int) -> Array:
     return varies
 
 
-def _volume_names(mesh: FileMesh) -> list[str]:
-    return [name for name, values in mesh.data.items() if column_role(name) == "volume" and values.ndim == 1]
-
-
 def _compare_volumes(mesh: FileMesh, x: Array, cells: Array, used: Array) -> None:
     """Warn of volumes in the file that are not those of the cells."""
-    totals = [mesh.data[name][used].sum() for name in _volume_names(mesh)]
+    totals = [mesh.data[name][used].sum() for name in mesh.volume_names()]
     if totals := totals + ([] if mesh.cell_volume is None else [mesh.cell_volume]):
         actual = point_volumes(x, cells).sum()
         if all(abs(total - actual) > 0.01 * actual for total in totals):
@@ -151,7 +147,7 @@ def _particle_volumes(mesh: FileMesh, dimension: int) -> Array | None:
     """The particles' volumes, which may be among their data. In 2D a particle's volume is its area."""
     if mesh.volumes is not None:
         return mesh.volumes
-    if names := _volume_names(mesh):
+    if names := mesh.volume_names():
         return mesh.data.pop(names[0]).astype(float)
     hints = {name: hint for name, values in mesh.data.items() if (hint := size_hint(name)) and values.ndim == 1}
     for name, hint in hints.items():

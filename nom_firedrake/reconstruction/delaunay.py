@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order
 from scipy.spatial import ConvexHull, KDTree
 
+from nom_firedrake.bodies.trees import tree_of
 from nom_firedrake.runtime.parallel import Array
 
 # A slight shear breaks the ties among cospherical points. Unlike a random shift it keeps flat faces flat,
@@ -68,11 +69,7 @@ class Triangulation:
     @cached_property
     def cofactors(self) -> Array:
         """``(m, d + 1, d)`` the gradients of the barycentric coordinates, times the determinant."""
-        edges = self.corners[:, 1:] - self.corners[:, :1]
-        if edges.shape[1] == 2:
-            rows = edges[:, ::-1, ::-1] * np.array([[1, -1], [-1, 1]])
-        else:
-            rows = np.cross(edges[:, [1, 2, 0]], edges[:, [2, 0, 1]])
+        rows = cofactors_of(self.corners[:, 1:] - self.corners[:, :1])
         return np.concatenate([-rows.sum(axis=1, keepdims=True), rows], axis=1)
 
     @cached_property
@@ -125,7 +122,7 @@ def triangulate(points: Array) -> Triangulation:
     """Triangulate ``(n, d)`` points, d = 2 or 3, that lie within about 1 of the origin."""
     n, d = points.shape
     x = sheared(points)
-    tree = KDTree(x, balanced_tree=False)
+    tree = tree_of(x)
     nearest = tree.query(x, 2)[0][:, 1]
 
     # Delaunay cells are the facets of the hull of the points' stereographic images. Points far away, near the
@@ -145,3 +142,10 @@ def triangulate(points: Array) -> Triangulation:
     for array in (cells, neighbours):
         array[flipped, :2] = array[flipped, 1::-1]
     return Triangulation(x, cells, neighbours, tree, nearest)
+
+
+def cofactors_of(matrices: Array) -> Array:
+    """Those of ``(m, d, d)`` matrices in 2D or 3D."""
+    if matrices.shape[1] == 2:
+        return matrices[:, ::-1, ::-1] * np.array([[1, -1], [-1, 1]])
+    return np.cross(matrices[:, [1, 2, 0]], matrices[:, [2, 0, 1]])

@@ -6,9 +6,10 @@ from typing import NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree, QhullError
+from scipy.spatial import QhullError
 
 from nom_firedrake.bodies.body import describe_point
+from nom_firedrake.bodies.trees import tree_of
 from nom_firedrake.reconstruction.delaunay import Triangulation, triangulate
 from nom_firedrake.reconstruction.flats import chamfers
 from nom_firedrake.reconstruction.voids import find_breaks, find_voids, measure_spacing
@@ -116,7 +117,7 @@ def _fill(problem: _Problem, points: Array, numbers: Array) -> Array:
     try:
         mesh = triangulate((points - (low + high) / 2) / scale)
     except QhullError:
-        problem.refuse_crowded(int(numbers[KDTree(points, balanced_tree=False).query(points, 2)[0][:, 1].argmin()]))
+        problem.refuse_crowded(int(numbers[tree_of(points).query(points, 2)[0][:, 1].argmin()]))
     _check_resolved(problem, mesh, numbers)
 
     spacing = measure_spacing(mesh)

@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 
+from nom_firedrake.bodies.graphs import components, incidence
 from nom_firedrake.reconstruction.delaunay import Triangulation
 from nom_firedrake.runtime.parallel import Array
 
@@ -52,8 +51,7 @@ def find_flats(mesh: Triangulation, outside: Array, tolerance: Array) -> Flats:
         return (np.abs(np.einsum("kvi,ki->kv", offsets, normals[plane])) <= tolerance[vertices[facet]]).all(axis=1)
 
     level = (in_plane(a, b) | in_plane(b, a)) & (np.einsum("ki,ki->k", normals[a], normals[b]) > 0.99)
-    graph = csr_array((np.ones(level.sum()), (a[level], b[level])), shape=(k, k))
-    return Flats(cell, face, vertices, normals, connected_components(graph, directed=False)[1])
+    return Flats(cell, face, vertices, normals, components(np.column_stack([a, b])[level], k))
 
 
 def chamfers(mesh: Triangulation, outside: Array, tolerance: Array) -> Array:
@@ -95,9 +93,4 @@ def chamfers(mesh: Triangulation, outside: Array, tolerance: Array) -> Array:
 def _sharing(a: Array, b: Array) -> tuple[Array, Array]:
     """The pairs of a row of ``a`` and a row of ``b`` that have a number in common."""
     size = max(a.max(initial=0), b.max(initial=0)) + 1
-
-    def incidence(rows: Array) -> csr_array:
-        starts = np.arange(len(rows) + 1) * rows.shape[1]
-        return csr_array((np.ones(rows.size), rows.ravel(), starts), shape=(len(rows), size))
-
-    return (incidence(a) @ incidence(b).T).nonzero()
+    return (incidence(a, size) @ incidence(b, size).T).nonzero()

@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from nom_firedrake.bodies.body import Body
+from nom_firedrake.bodies.body import Body, within_period, wrapped
 from nom_firedrake.bodies.cells import simplices, split_edges
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.shapes.simplices import boundary_of
@@ -24,9 +24,8 @@ def bisected(body: Body, marked: Array) -> tuple[Body, Array]:
     outer_keys = edge_keys(outer[:, :, None], outer[:, None, :])
     pairs = list(combinations(range(dim + 1), 2))
     keys, of_cells = np.unique(edge_keys(*np.moveaxis(cells[:, pairs], 2, 0)), return_inverse=True)
-    ends, period = np.column_stack(np.divmod(keys, 1 << 32)), np.where(body.period > 0, body.period, np.inf)
-    steps = x[ends[:, 1]] - x[ends[:, 0]]
-    steps -= body.period * np.round(steps / period)
+    ends = np.column_stack(np.divmod(keys, 1 << 32))
+    steps = wrapped(x[ends[:, 1]] - x[ends[:, 0]], body.period)
     # Rounded, so that ties fall alike in any unit and on any number of ranks.
     order = np.argsort(-np.round(1e6 * np.log(norm(steps) / norm(steps).max()) + 0.3183), kind="stable")
     rank = np.argsort(order)[of_cells.reshape(len(cells), -1)]
@@ -36,8 +35,7 @@ def bisected(body: Body, marked: Array) -> tuple[Body, Array]:
     while len(more := longest[chosen[triangles].any(axis=1) & ~chosen[longest]]):
         chosen[more] = True
     if dim == 3:  # the two diagonals of a flat tetrahedron would have nearly the same middle
-        arms = x[cells] - x[cells[:, :1]]
-        arms -= body.period * np.round(arms / period)
+        arms = wrapped(x[cells] - x[cells[:, :1]], body.period)
         apart = norm(np.array([[1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]]) / 2 @ arms)
         diagonals = np.stack([rank[:, :3], rank[:, :2:-1]], axis=2)[
             apart < 0.31 * norm(steps)[order][rank.max(axis=1), None]
@@ -47,8 +45,7 @@ def bisected(body: Body, marked: Array) -> tuple[Body, Array]:
         second = np.where(inner.all(axis=1), diagonals.argmax(axis=1), inner.argmax(axis=1))
         chosen[diagonals[np.arange(len(second)), second][inner.any(axis=1)]] = False
     ends, steps = ends[order[chosen]], steps[order[chosen]]
-    new, middles, lo = count + np.arange(len(ends)), x[ends[:, 0]] + steps / 2, x.min(axis=0)
-    middles -= body.period * np.floor((middles - lo) / period + 1e-10)
+    new, middles = count + np.arange(len(ends)), within_period(x[ends[:, 0]] + steps / 2, x.min(axis=0), body.period)
 
     outer_edges = np.isin(edge_keys(*ends.T), outer_keys)
     on_boundary = np.isin(np.arange(count), outer)

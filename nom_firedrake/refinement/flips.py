@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from nom_firedrake.bodies.body import wrapped
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.shapes.vectors import cross, dot, edge_keys, sides, twins
 
@@ -20,8 +21,7 @@ def flipped(x: Array, period: Array, cells: Array, zones: Array, fresh: Array, w
         pairs = twins(edges)[0]
         owners, (a, b) = active[pairs // 3], edges[pairs[:, 0]].T
         c, d = cells[owners, (pairs + 2) % 3].T
-        arms = x[np.array([a, b, b, a])] - x[np.array([c, c, d, d])]
-        arms -= period * np.round(arms / np.where(period > 0, period, np.inf))
+        arms = wrapped(x[np.array([a, b, b, a])] - x[np.array([c, c, d, d])], period)
         # The two angles that face an edge add up to more than a half turn.
         excess = np.arctan2(cross(arms[::2], arms[1::2]), dot(arms[::2], arms[1::2])).sum(axis=0) - np.pi
         wanted = (excess > 1e-3) & (np.ptp(zones[owners], axis=1) == 0) & ~np.isin(edge_keys(a, b), walls)

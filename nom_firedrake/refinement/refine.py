@@ -6,17 +6,15 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from nom_firedrake.bodies.body import Body
-from nom_firedrake.geometry.arrays import from_first_rank
+from nom_firedrake.bodies.body import Body, from_first_rank
 from nom_firedrake.geometry.geometry import Geometry
-from nom_firedrake.geometry.piece import on_first_rank
 from nom_firedrake.geometry.zones import Zones
 from nom_firedrake.refinement.bisection import bisected
 from nom_firedrake.refinement.flips import flipped
 from nom_firedrake.refinement.whole import whole_body
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.limits import check_fits
-from nom_firedrake.runtime.parallel import Array, anywhere, together
+from nom_firedrake.runtime.parallel import Array, anywhere, on_first_rank, together
 from nom_firedrake.runtime.progress import stage
 from nom_firedrake.shapes.faces import crack_edges, join_faces, part_faces
 from nom_firedrake.shapes.outline import onto_outline

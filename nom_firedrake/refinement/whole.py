@@ -4,8 +4,7 @@ import numpy as np
 
 from nom_firedrake.bodies.body import Body
 from nom_firedrake.geometry.geometry import Geometry
-from nom_firedrake.geometry.piece import on_first_rank
-from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.runtime.parallel import Array, on_first_rank
 
 
 def whole_body(geometry: Geometry) -> Body:

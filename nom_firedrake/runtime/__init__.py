@@ -1,1 +1,1 @@
-"""What every layer needs of MPI and of PETSc's log."""
+"""What every layer needs: messages between ranks, errors and warnings, files, limits, signals and progress."""

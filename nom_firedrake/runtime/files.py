@@ -1,5 +1,6 @@
 """Files that several ranks write, and that appear whole or not at all."""
 
+import errno
 import os
 import secrets
 import shutil
@@ -10,6 +11,12 @@ from pathlib import Path
 from nom_firedrake.runtime.parallel import Comm, together
 
 PathLike = str | os.PathLike[str]
+
+
+def require_file(path: Path) -> None:
+    """Raise as `open` would if nothing is there."""
+    if not path.exists():
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
 
 
 @contextmanager

@@ -87,3 +87,8 @@ class Route:
             self.comm.Alltoallv([np.ascontiguousarray(rows), sent, row], [arrived, received, row])
             row.Free()
         return arrived
+
+
+def on_first_rank(comm: Comm, rows: Array) -> Array:
+    """The rows of all ranks on the first, and none on the others. Collective."""
+    return Route(comm, np.zeros(len(rows), int)).send(rows)

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from nom_firedrake.bodies.graphs import components
+from nom_firedrake.bodies.trees import tree_of
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.runtime.warning import warn
 from nom_firedrake.shapes._thinning import thin
@@ -12,7 +14,7 @@ from nom_firedrake.shapes.simplices import boundary_of, neighbours_of, peeled, p
 from nom_firedrake.shapes.solids import Solid
 from nom_firedrake.shapes.spacing import Sizing
 from nom_firedrake.shapes.triangulation import Triangulation
-from nom_firedrake.shapes.vectors import area_vectors, components, dot, edge_keys, norm, text_of, tree_of, unit
+from nom_firedrake.shapes.vectors import area_vectors, dot, edge_keys, norm, text_of, unit
 
 _ROUNDS = 10
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from nom_firedrake.bodies.graphs import components
 from nom_firedrake.geometry.geometry import ASKEW
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.search._search import BoxTree
@@ -10,7 +11,7 @@ from nom_firedrake.shapes.curves import SHARP, SLIGHT, Lines
 from nom_firedrake.shapes.segments import node
 from nom_firedrake.shapes.solids import Solid
 from nom_firedrake.shapes.spacing import Sizing
-from nom_firedrake.shapes.vectors import components, dot, edge_keys, norm, sides, unit
+from nom_firedrake.shapes.vectors import dot, edge_keys, norm, sides, unit
 
 _PROBES = 24
 

@@ -6,9 +6,11 @@ gap, so the body stays whole and the crack cuts them as it would any others.
 
 import numpy as np
 
+from nom_firedrake.bodies.graphs import components
+from nom_firedrake.bodies.trees import tree_of
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.shapes.polygons import nearest_on_segments
-from nom_firedrake.shapes.vectors import components, cross, dot, edge_keys, norm, sides, sums, tree_of, twins, unit
+from nom_firedrake.shapes.vectors import cross, dot, edge_keys, norm, sides, sums, twins, unit
 
 GAP = 1e-3  # of the shortest edge at a point
 

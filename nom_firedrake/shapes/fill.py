@@ -1,6 +1,5 @@
 """From a shape and a spacing to a body."""
 
-import errno
 import os
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 
 from nom_firedrake.bodies.body import Body
 from nom_firedrake.geometry.cracks import checked_crack
+from nom_firedrake.runtime.files import require_file
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.runtime.progress import stage
 from nom_firedrake.shapes.conforming import fill_polygon, fill_solid
@@ -49,8 +49,7 @@ def body_of_shape(shape: Any, spacing: Spacing, cracks: list[Any]) -> tuple[Body
 
 
 def _read_solid(path: Path) -> tuple[Solid, dict[str, Array]]:
-    if not path.exists():
-        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
+    require_file(path)
     try:
         if (kind := _KINDS.get(path.suffix.lower())) is None or not path.is_file():
             raise ValueError(f"a shape is a file that ends in {', '.join(_KINDS)}. For a mesh use PointCloud.read.")

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from nom_firedrake.bodies.trees import tree_of
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.shapes.solids import Solid
 from nom_firedrake.shapes.spacing import Sizing
-from nom_firedrake.shapes.vectors import dot, norm, tree_of
+from nom_firedrake.shapes.vectors import dot, norm
 
 _NARROW = 0.5  # in spacings
 

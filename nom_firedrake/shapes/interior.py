@@ -5,12 +5,13 @@ from itertools import product
 import numpy as np
 from scipy.spatial import KDTree
 
+from nom_firedrake.bodies.trees import tree_of
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.shapes._thinning import thin
 from nom_firedrake.shapes.region import Region
 from nom_firedrake.shapes.relaxation import relax
 from nom_firedrake.shapes.spacing import Sizing
-from nom_firedrake.shapes.vectors import norm, ramps, tree_of
+from nom_firedrake.shapes.vectors import norm, ramps
 
 # In spacings, by dimension. A box with a point at its corner and one at its centre gives the hexagonal lattice, or the
 # body-centred cubic one. The radius makes scattered points about as dense as those.

@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from nom_firedrake.bodies.trees import tree_of
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.shapes._thinning import thin
 from nom_firedrake.shapes.curves import Curves
 from nom_firedrake.shapes.region import Region
 from nom_firedrake.shapes.spacing import Sizing
-from nom_firedrake.shapes.vectors import norm, ramps, tree_of, unit
+from nom_firedrake.shapes.vectors import norm, ramps, unit
 
 _HEIGHTS = 0.62, 0.8, 0.87  # over the length of an edge. The lower the first row, the better the stress at the boundary
 

@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from nom_firedrake.bodies.graphs import components
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.runtime.warning import warn
 from nom_firedrake.shapes.search import Search
 from nom_firedrake.shapes.segments import node, weld
 from nom_firedrake.shapes.solids import Solid
-from nom_firedrake.shapes.vectors import area_vectors, components, dot, edge_keys, norm, ramps, sides, twins, unit
+from nom_firedrake.shapes.vectors import area_vectors, dot, edge_keys, norm, ramps, sides, twins, unit
 
 _GAP = 1e-2  # of the size: the widest gap between two triangles' corners that is closed by joining them
 _RAYS = 20_000

@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from nom_firedrake.bodies.trees import tree_of
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.shapes._thinning import repel
-from nom_firedrake.shapes.vectors import dot, tree_of
+from nom_firedrake.shapes.vectors import dot
 
 
 def relax(

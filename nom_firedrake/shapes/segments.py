@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from nom_firedrake.bodies.trees import tree_of
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.search._search import BoxTree
 from nom_firedrake.shapes._thinning import thin
-from nom_firedrake.shapes.vectors import dot, norm, tree_of
+from nom_firedrake.shapes.vectors import dot, norm
 
 
 def weld(x: Array, tolerance: Array | float) -> Array:

@@ -40,7 +40,7 @@ def least_volumes(x: Array, cells: Array) -> Array:
 
 def harmless(x: Array, cells: Array, moves: Array, least: Array) -> Array:
     """The moves, shortened or dropped at the corners of any cell whose volume they would bring under its least."""
-    moves, rows, turn = moves.copy(), np.flatnonzero(moves.any(axis=1)[cells].any(axis=1)), 0
+    moves, rows, turn = moves.copy(), np.flatnonzero(norm(moves)[cells].any(axis=1)), 0
     while moves[crushed := cells[rows[volumes_of(x + moves, cells[rows]) < least[rows]]]].any():
         moves[crushed] *= 0.5 * (turn < 2)
         rows, turn = np.flatnonzero(np.isin(cells, crushed).any(axis=1)), turn + 1

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from nom_firedrake.bodies.graphs import components
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.shapes.region import Region
 from nom_firedrake.shapes.search import Search
-from nom_firedrake.shapes.vectors import components, dot, norm, sides, sums, twins, unit
+from nom_firedrake.shapes.vectors import dot, norm, sides, sums, twins, unit
 
 
 class Solid(Region):

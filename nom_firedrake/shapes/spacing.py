@@ -8,9 +8,10 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
+from nom_firedrake.bodies.trees import tree_of
 from nom_firedrake.runtime.limits import check_fits
 from nom_firedrake.runtime.parallel import Array
-from nom_firedrake.shapes.vectors import text_of, tree_of
+from nom_firedrake.shapes.vectors import text_of
 
 #: A number, or a function from ``(n, d)`` coordinates to n numbers.
 Spacing: TypeAlias = SupportsFloat | Callable[[Array], ArrayLike]

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from nom_firedrake.bodies.trees import tree_of
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.shapes.region import Region
 from nom_firedrake.shapes.spacing import Sizing
-from nom_firedrake.shapes.vectors import dot, text_of, tree_of
+from nom_firedrake.shapes.vectors import dot, text_of
 
 _THINNEST = 0.45  # in spacings
 

@@ -5,10 +5,11 @@ from itertools import product
 import numpy as np
 from scipy.spatial import Delaunay
 
-from nom_firedrake.reconstruction.delaunay import sheared
+from nom_firedrake.bodies.trees import tree_of
+from nom_firedrake.reconstruction.delaunay import cofactors_of, sheared
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.shapes.simplices import volumes_of
-from nom_firedrake.shapes.vectors import dot, norm, tree_of
+from nom_firedrake.shapes.vectors import dot, norm
 
 
 class Triangulation:
@@ -57,10 +58,7 @@ class Triangulation:
 
 def _to_circumcentres(edges: Array) -> Array:
     """From the first corner of each simplex, given its ``(m, d, d)`` edges from there."""
-    if edges.shape[1] == 2:
-        cofactors = edges[:, ::-1, ::-1] * np.array([[1, -1], [-1, 1]])
-    else:
-        cofactors = np.cross(edges[:, [1, 2, 0]], edges[:, [2, 0, 1]])
+    cofactors = cofactors_of(edges)
     determinants = dot(edges[:, 0], cofactors[:, 0])
     return (
         np.einsum("mk,mka->ma", dot(edges, edges), cofactors)

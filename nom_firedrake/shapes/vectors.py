@@ -1,9 +1,6 @@
 """Small operations on rows of vectors and of point numbers."""
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from nom_firedrake.runtime.parallel import Array
 
@@ -51,12 +48,6 @@ def twins(edges: Array) -> tuple[Array, Array]:
     return rows[np.argsort(inverse[rows], kind="stable")].reshape(-1, 2), counts[inverse]
 
 
-def components(pairs: Array, size: int) -> Array:
-    """A number that the items joined by a chain of pairs share."""
-    graph = csr_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=(size, size))
-    return connected_components(graph, directed=False)[1]
-
-
 def sums(groups: Array, vectors: Array, size: int = 0) -> Array:
     """The sum of the vectors in each group."""
     return np.column_stack([np.bincount(groups, column, size) for column in vectors.T]).astype(float)
@@ -66,11 +57,6 @@ def ramps(counts: Array) -> tuple[Array, Array]:
     """Each row as often as its count says, and 0, 1, ... within each."""
     rows = np.repeat(np.arange(len(counts)), counts)
     return rows, np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
-
-
-def tree_of(x: Array) -> KDTree:
-    """A search tree. A balanced one is slow to build where many points share a coordinate."""
-    return KDTree(x, balanced_tree=False)
 
 
 def text_of(point: Array) -> str:

@@ -1,21 +1,63 @@
 """Why a solve failed, or would have given meaningless numbers."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 from firedrake import ConvergenceError
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from nom_firedrake.forms.constraints import Constraints
-from nom_firedrake.runtime.parallel import Array, combine
+from nom_firedrake.runtime.parallel import Array, Comm, anywhere
 from nom_firedrake.solvers import modes
 from nom_firedrake.solvers.jacobian import Jacobian
-from nom_firedrake.spaces.field import vector_over
 from nom_firedrake.spaces.space import Space
 
 SINGULAR = (
     "The problem is singular: something is free to move or to shift. Add Dirichlet conditions that hold every piece "
     "of the body, or give nullspace=, and check that the form has an hourglass term."
 )
+
+
+class Probe(NamedTuple):
+    """Tests an operator by its products with patternless vectors, which `noise` makes from seeds. All collective."""
+
+    comm: Comm
+    times: Callable[[Array], Array]
+    noise: Callable[[int], Array]
+
+    @classmethod
+    def of(cls, jacobian: Jacobian) -> "Probe":
+        """That of an operator on a cloud."""
+        return cls(jacobian.space.comm, jacobian.times, partial(modes.noise, jacobian.space))
+
+    def row_sizes(self) -> Array:
+        """About how large each row's entries are."""
+        return np.sum([np.abs(self.times(self.noise(seed))) for seed in (4, 5, 6)], axis=0)
+
+    def annuls_some(self, candidates: list[Array], tolerance: float, row_sizes: Array) -> bool:
+        """Whether some combination of orthonormal modes costs nothing."""
+        if not candidates:
+            return False
+        scramble, sizes, images = self.noise(3), np.where(row_sizes == 0, 1, row_sizes), []
+        for mode in candidates:
+            typical = self.times(mode * scramble) / sizes
+            images.append((self.times(mode) / sizes).ravel() / (np.sqrt(modes.inner(self.comm, typical, typical)) or 1))
+        triangles = np.concatenate(self.comm.allgather(np.linalg.qr(np.column_stack(images), mode="r")))
+        return bool(np.linalg.svd(triangles, compute_uv=False)[-1] < tolerance)
+
+    def factors_fail(self, pc: PETSc.PC) -> bool:
+        """Whether a factorisation cannot solve a generic system: rounding can hide a zero pivot from it."""
+        rows, (x, b) = self.row_sizes(), pc.getOperators()[0].createVecs()
+        wanted = rows * (1 + self.noise(7) / 2)
+        b.array_w[:] = wanted.ravel()
+        pc.apply(b, x)
+        with np.errstate(all="ignore"):
+            miss = np.abs(self.times(x.array_r.reshape(rows.shape).copy()) - wanted) / rows
+        b.destroy()
+        x.destroy()
+        return anywhere(self.comm, not (miss <= 0.1).all())
 
 
 def reason_name(reasons: type, code: int) -> str:
@@ -56,17 +98,9 @@ def has_rigid_null_mode(jacobian: Jacobian, constraints: Constraints, declared: 
     candidates = modes.orthonormal(V.comm, known + [constraints.zero(mode) for mode in modes.rigid_modes(V)])[
         len(known) :
     ]
-    if not candidates:
-        return False
-    scramble, images = modes.noise(V, 3), []
+    probe = Probe.of(jacobian)
     # The row of a single number has units of its own, and may be all that holds the body.
-    sizes = _row_sizes(jacobian) if V.numbers else np.ones(1)
-    sizes[sizes == 0] = 1
-    for mode in candidates:
-        typical = jacobian.times(mode * scramble) / sizes
-        images.append((jacobian.times(mode) / sizes).ravel() / (np.sqrt(modes.inner(V.comm, typical, typical)) or 1))
-    triangles = np.concatenate(V.comm.allgather(np.linalg.qr(np.column_stack(images), mode="r")))
-    return bool(np.linalg.svd(triangles, compute_uv=False)[-1] < 2e-14)
+    return probe.annuls_some(candidates, 2e-14, probe.row_sizes() if V.numbers else np.ones(1))
 
 
 def is_null(jacobian: Jacobian, mode: Array) -> bool:
@@ -80,24 +114,6 @@ def is_negative(jacobian: Jacobian) -> bool:
     """Whether ``x . A x < 0`` for a patternless vector."""
     x = modes.noise(jacobian.space, 1)
     return modes.inner(jacobian.space.comm, x, jacobian.times(x)) < 0
-
-
-def factors_fail(jacobian: Jacobian, pc: PETSc.PC) -> bool:
-    """Whether a factorisation cannot solve a generic system: rounding can hide a zero pivot from it."""
-    V = jacobian.space
-    rows = _row_sizes(jacobian)
-    wanted, found = rows * (1 + modes.noise(V, 7) / 2), np.zeros_like(rows)
-    b, x = vector_over(V, wanted), vector_over(V, found)
-    pc.apply(b, x)
-    b.destroy()
-    x.destroy()
-    with np.errstate(all="ignore"):
-        miss = np.nan_to_num(np.abs(jacobian.times(found) - wanted) / rows, nan=np.inf)
-    return bool(combine(V.comm, miss.max(initial=0), MPI.MAX) > 0.1)
-
-
-def _row_sizes(jacobian: Jacobian) -> Array:
-    return np.sum([np.abs(jacobian.times(modes.noise(jacobian.space, seed))) for seed in (4, 5, 6)], axis=0)
 
 
 def newton_failure(snes: PETSc.SNES) -> str:

@@ -4,20 +4,20 @@ from typing import Any
 
 import numpy as np
 import ufl
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.constraints import Constraints
 from nom_firedrake.forms.on_cells import CellAssembler
 from nom_firedrake.frontend.function import Function
+from nom_firedrake.operators.matrices import times
 from nom_firedrake.runtime.errors import UnsupportedError
-from nom_firedrake.runtime.parallel import Array, anywhere, combine
+from nom_firedrake.runtime.parallel import Array, anywhere
+from nom_firedrake.solvers import modes
 from nom_firedrake.solvers.changes import ChangeDetector
 from nom_firedrake.solvers.loose import LoosePoints
 from nom_firedrake.solvers.stored import StoredMatrix
 from nom_firedrake.solvers.supervisor import Supervisor, poison
-from nom_firedrake.spaces.field import vector_over
 
 
 class Jacobian:
@@ -100,12 +100,7 @@ class Jacobian:
         """The operator times packed unknowns. Collective."""
         if self._action is not None:
             return self._action(mode.ravel()).reshape(mode.shape)
-        result = np.empty_like(mode)
-        x, y = vector_over(self.space, np.ascontiguousarray(mode)), vector_over(self.space, result)
-        self.matrix.mult(x, y)
-        x.destroy()
-        y.destroy()
-        return result
+        return times(self.matrix, mode).reshape(mode.shape)
 
     def resembles(self, other: "Jacobian") -> bool:
         """Whether two stored matrices have about the same diagonal on the free rows. Collective."""
@@ -130,8 +125,7 @@ class Jacobian:
         diagonal = self.matrix.getDiagonal()
         free = self._constraints.zero(np.nan_to_num(diagonal.array_r, posinf=0, neginf=0))
         diagonal.destroy()
-        highest, lowest = combine(self.space.comm, [free.max(initial=0), -free.min(initial=0)], MPI.MAX)
-        self.scale = float(highest if highest >= lowest else -lowest) or 1.0
+        self.scale = modes.greatest(self.space.comm, free) or 1.0
         self._constraints.eliminate(self.matrix, self.scale)
 
 

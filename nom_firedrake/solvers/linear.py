@@ -21,8 +21,7 @@ from nom_firedrake.solvers.defaults import (
 from nom_firedrake.solvers.jacobian import Jacobian
 from nom_firedrake.solvers.loose import LoosePoints
 from nom_firedrake.solvers.options import Options
-from nom_firedrake.solvers.python_solvers import settle_python_solvers
-from nom_firedrake.solvers.refusals import refuse_unsafe, require_matrix
+from nom_firedrake.solvers.refusals import require_matrix, settle_options
 from nom_firedrake.solvers.splits import Splits
 from nom_firedrake.solvers.supervisor import Supervisor
 
@@ -59,24 +58,18 @@ class LinearSystem:
     ) -> None:
         V, options, nullspaces = constraints.space, supervisor.options, nullspaces or NullSpaces()
         self._constraints, self._supervisor, self._options, self._comm = constraints, supervisor, options, V.comm
-        settle_python_solvers(options)
+        settle_options(options)
         mat_type = options.get("mat_type", "aij")
         pmat_type = options.get("pmat_type", "aij" if isinstance(Jp, PETSc.Mat) else mat_type)
         self.A = self.P = Jacobian(J, constraints, mat_type, supervisor, checked, loose)
         if Jp is not None or pmat_type != mat_type:
             self.P = Jacobian(J if Jp is None else Jp, constraints, pmat_type, supervisor, False, loose)
-        refuse_unsafe(options, ("snes_", "npc_", "ksp_", "pc_", "sub_", "mg_", "fieldsplit_"))
         if self.P.matrix_free:
             require_matrix(options)
-        options.remove("pc_factor_in_place")  # the matrix is needed afterwards
-        if options.get("ksp_type") == "none":
-            options.override(ksp_type="preonly")  # its other name
         if self.P.matrix_free and options.get("ksp_type") == "preonly" and "pc_type" not in options:
             options.remove("ksp_type")  # there are no factors for it to apply
         self._null, self._left_null = modes.given_modes(V, nullspaces.right), modes.given_modes(V, nullspaces.left)
         self._near_null = nullspaces.near
-        if not options.get("snes_type", "newton").startswith(("newton", "vinewton", "ksp")):
-            options.defaults(snes_stol=0)  # a short step means that the solution is near only if it is Newton's
         self._lags = _settle_lags(options)
         self._may_fall_back = choose_linear_solver(
             options, V, self.P.analysis, bool(self._null), self.P.matrix_free, Jp is None and not self._lags
@@ -191,7 +184,7 @@ class LinearSystem:
         """After a solve, raise if the factors of a new operator are those of a singular one."""
         exact = ksp.getPC().getType() in FACTORS and self.P is self.A and not self._null and not self._lags
         solved = self._unchecked and ksp.getConvergedReason() > 0 and self.A.is_untouched()
-        if exact and solved and not self.is_bounded and diagnosis.factors_fail(self.A, ksp.getPC()):
+        if exact and solved and not self.is_bounded and diagnosis.Probe.of(self.A).factors_fail(ksp.getPC()):
             if ksp.getPC().getType() == "cholesky" and not diagnosis.is_symmetric(self.A):
                 raise ConvergenceError("The matrix is not symmetric, so pc_type cholesky does not suit it. Use lu.")
             raise ConvergenceError(diagnosis.SINGULAR)

@@ -1,11 +1,11 @@
 """Keeping a static problem solvable when broken bonds have set points or pieces free."""
 
 import numpy as np
-from mpi4py import MPI
 
 from nom_firedrake.forms.constraints import Constraints
-from nom_firedrake.runtime.parallel import Array, anywhere, combine
+from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.runtime.warning import warn
+from nom_firedrake.solvers import modes
 
 _SPRING = 1e-9  # of the greatest stiffness
 
@@ -37,11 +37,9 @@ class LoosePoints:
         damaged = np.zeros(diagonal.shape, bool)
         damaged[V.geometry.breaks.pairs()[:, 0] - V.geometry.layout.start] = True
         damaged[:, V.numbers] = False
-        extremes = combine(V.comm, [diagonal.max(axis=0, initial=0), -diagonal.min(axis=0, initial=0)], MPI.MAX)
         stiffness = np.ones(V.width)
         for _, start, stop in V.fields():  # each field has units of its own
-            highest, lowest = extremes[:, start:stop].max(axis=1)
-            stiffness[start:stop] = highest if highest >= lowest else -lowest
+            stiffness[start:stop] = modes.greatest(V.comm, diagonal[:, start:stop])
         stiffness = stiffness if stiffness.any() else np.ones(V.width)
         idle = damaged & (diagonal == 0) & (stiffness != 0)
         self.idle = np.flatnonzero(self._constraints.zero(V.unknowns.pack(idle.copy())))

@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 from firedrake import MixedVectorSpaceBasis, VectorSpaceBasis
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from nom_firedrake.forms.pointwise import Interpolator, Value
@@ -56,6 +57,12 @@ def rigid_modes(V: Space) -> list[Array]:
 def inner(comm: Comm, a: Array, b: Array) -> float:
     """The dot product over all ranks."""
     return comm.allreduce(float(np.vdot(a, b)))
+
+
+def greatest(comm: Comm, values: Array) -> float:
+    """The value of greatest magnitude over all ranks, with its sign."""
+    highest, lowest = combine(comm, [values.max(initial=0), -values.min(initial=0)], MPI.MAX)
+    return float(highest if highest >= lowest else -lowest)
 
 
 def orthonormal(comm: Comm, modes: list[Array]) -> list[Array]:

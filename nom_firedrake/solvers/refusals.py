@@ -3,6 +3,7 @@
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.solvers.defaults import FACTORS
 from nom_firedrake.solvers.options import Options
+from nom_firedrake.solvers.python_solvers import settle_python_solvers
 
 _NO_MESH = "needs a PETSc mesh that can be refined or divided"
 _NO_SPLIT = "needs a right-hand side with its own Jacobian"
@@ -29,6 +30,17 @@ def refuse_unsafe(options: Options, families: tuple[str, ...]) -> None:
             if refused and key.endswith(ending) and key.startswith(families):
                 name = f"{key} {options.get(key)}" if values else key
                 raise UnsupportedError(f"The option {name} {reason}. Leave it out.")
+
+
+def settle_options(options: Options) -> None:
+    """Refuse or mend what no nonlinear solver of ours can take."""
+    settle_python_solvers(options)
+    refuse_unsafe(options, ("snes_", "npc_", "ksp_", "pc_", "sub_", "mg_", "fieldsplit_"))
+    options.remove("pc_factor_in_place")  # the matrix is needed afterwards
+    if options.get("ksp_type") == "none":
+        options.override(ksp_type="preonly")  # its other name
+    if not options.get("snes_type", "newton").startswith(("newton", "vinewton", "ksp")):
+        options.defaults(snes_stol=0)  # a short step means that the solution is near only if it is Newton's
 
 
 def require_matrix(options: Options) -> None:

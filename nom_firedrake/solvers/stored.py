@@ -10,8 +10,9 @@ from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.cloud_matrix import CloudMatrix
 from nom_firedrake.forms.loads import present_entries
 from nom_firedrake.forms.pattern import overwrite
+from nom_firedrake.operators.matrices import times
 from nom_firedrake.runtime.parallel import Array, anywhere
-from nom_firedrake.spaces.field import Field, vector_over
+from nom_firedrake.spaces.field import Field
 from nom_firedrake.spaces.space import Space
 
 
@@ -62,15 +63,11 @@ class StoredResidual:
 
     def __call__(self) -> Array:
         """New packed entries. Collective."""
-        matrix, V = self._matrix, self._x.function_space()
+        matrix = self._matrix
         if getattr(matrix, "bcs", ()) != self._bcs:
             raise ValueError("The matrix has been assembled again with other conditions. Make a new solver for it.")
         values = np.ascontiguousarray(self._x.unknowns())
-        result = np.empty_like(values)
-        x, y = vector_over(V, values), vector_over(V, result)
-        matrix.mult(x, y)
-        x.destroy()
-        y.destroy()
+        result = times(matrix, values).reshape(values.shape)
         if isinstance(matrix, CloudMatrix) and matrix.constraints is not None:
             result += matrix.lift(values.take(matrix.constraints.fixed)).reshape(result.shape)
         if self._b is not None:

@@ -90,6 +90,8 @@ class NonlinearVariationalSolver:
             raise ValueError(
                 "A solver on a cloud needs nom.NonlinearVariationalProblem or nom.LinearVariationalProblem."
             )
+        if breaker is not None and isinstance(problem.J, PETSc.Mat):
+            raise UnsupportedError("An assembled matrix cannot follow a breaker. Give the forms: nom.solve(a == L, u).")
         self.problem, options = problem, Options(solver_parameters, options_prefix)
         self._is_linear = isinstance(problem, LinearVariationalProblem)
         self._breaker, self._chosen_type = breaker, options.get("snes_type")

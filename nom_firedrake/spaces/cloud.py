@@ -25,7 +25,7 @@ class Cloud(ufl.Mesh, NotFiredrakes):
 
     Attributes:
         operators: those of the spaces that are alive, by their keywords.
-        operators_made: how many there have been.
+        operators_made: how many there have been, with one for each "R" space.
         source_mesh: the Firedrake mesh whose vertices these are, or None.
         made_mesh: one made for `to_firedrake`, or None.
     """

@@ -103,6 +103,7 @@ def FunctionSpace(
     if is_real("CG" if family is None else family, degree):
         if order != 1 or any(given is not None for given in (radius, neighbours, weight, scheme)):
             raise ValueError('The space "R" has no supports. Write nom.FunctionSpace(cloud, "R", 0), with no more.')
+        cloud.operators_made += 1  # a later crack could add points, which its functions would lack
         return Space(cloud, None, name=name)
     geometry = cloud.geometry
     scheme = scheme or ("classic" if geometry.cells is None else "consistent")

@@ -51,10 +51,6 @@ class Field(NotFiredrakes, Overloaded, firedrake.Function):
             self._rows[1:, self._numbers] = self._rows[0, self._numbers]
         return self._array
 
-    @array.setter
-    def array(self, array: Array) -> None:
-        self._rows, self._array = array if len(array) else self._rows, array
-
     @property
     def first_row(self) -> Array:
         """A writable view of the row that holds the numbers of "R" fields."""

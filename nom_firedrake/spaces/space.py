@@ -11,7 +11,7 @@ from finat.ufl import FiniteElement, MixedElement, TensorElement, VectorElement
 from firedrake.functionspaceimpl import FiredrakeDualSpace, WithGeometry
 from petsc4py import PETSc
 
-from nom_firedrake.geometry.labels import Label
+from nom_firedrake.geometry.labels import Label, as_labels
 from nom_firedrake.operators.named import operator_matrix
 from nom_firedrake.operators.operators import Operators
 from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
@@ -132,9 +132,7 @@ class Space(_OnCloud, WithGeometry):
     def boundary_nodes(self, sub_domain: Label | Iterable[Label]) -> Array:
         """The rows of ``cloud.points`` that have a label, or one of several. Collective."""
         mask = np.zeros(self.geometry.layout.owned, bool)
-        for label in (
-            sub_domain if isinstance(sub_domain, Iterable) and not isinstance(sub_domain, str) else [sub_domain]
-        ):
+        for label in as_labels(sub_domain):
             mask |= self.geometry.labelled_points(label)
         return np.flatnonzero(mask).astype(np.int32)
 
@@ -301,6 +299,15 @@ class Space(_OnCloud, WithGeometry):
             return []
         starts = (V.offset - self.offset for V in self)
         return [((lender if V.is_real else V).operators, k, k + V.width) for V, k in zip(self, starts, strict=True)]
+
+    def field_of(self, component: int) -> tuple[Operators, int, int]:
+        """The item of `fields` that holds a component."""
+        return next(field for field in self.fields() if component < field[2])
+
+    @property
+    def is_collocated(self) -> bool:
+        """Whether a field has the scheme ``"collocation"``."""
+        return any(operators.scheme == "collocation" for operators, *_ in self.fields())
 
     def with_shape(self, shape: tuple[int, ...], name: str | None = None) -> "Space":
         """A space with the same operators and values of another shape."""

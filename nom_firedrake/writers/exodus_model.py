@@ -6,10 +6,9 @@ import numpy as np
 
 from nom_firedrake.bodies.body import Body, LabelKind, as_boundary
 from nom_firedrake.geometry.geometry import Geometry
-from nom_firedrake.geometry.piece import on_first_rank
 from nom_firedrake.readers.cell_types import SHAPE_OF
 from nom_firedrake.readers.faces import face_keys, side_corners
-from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.runtime.parallel import Array, on_first_rank
 from nom_firedrake.writers.shapes import by_shape
 
 

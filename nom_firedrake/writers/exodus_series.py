@@ -94,9 +94,8 @@ class ExodusFile:
         """The times in the file, which must have these points and variables."""
         try:
             with opened(self.path, "r") as file:
-                if not all(
-                    np.array_equal(file[f"coord{x}"][:], column) for x, column in zip("xyz", points.T, strict=False)
-                ):
+                stored = np.column_stack([file[f"coord{x}"][:] for x in "xyz"[: points.shape[1]]])
+                if stored.shape != points.shape or np.abs(stored - points).max() > 1e-10 * np.ptp(points):
                     raise ValueError("it has other points")
                 if not np.array_equal(file["name_nod_var"][:], encoded(names)):
                     raise ValueError("it has other fields")

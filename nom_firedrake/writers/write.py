@@ -1,4 +1,4 @@
-"""Results as files for other programs."""
+"""One file of results, in the format that its suffix names."""
 
 from pathlib import Path
 

@@ -346,3 +346,20 @@ def test_a_number_on_the_cloud_is_solved_for_too():
 def test_the_demo_is_within_three_percent_of_the_handbook(demo):
     result = demo("crack_patch")
     assert abs(result.K / result.handbook - 1) < 0.03
+
+
+def test_a_roller_goes_to_the_vector_and_not_to_a_scalar_on_its_cloud():
+    cloud = nom.PointCloud.from_mesh(UnitSquareMesh(3, 3))
+    U, W = nom.VectorFunctionSpace(cloud), nom.FunctionSpace(cloud) * nom.FunctionSpace(cloud)
+    u, T = nom.Function(U), nom.Function(W.sub(1))
+    equations = [inner(f, TestFunction(f.function_space())) * dx == 0 for f in (u, T)]
+    nom.solve(equations, [u, T], iter([nom.DirichletBC(U.sub(0), 1, 1)]))
+    assert u.values[:, 0] == pytest.approx(cloud.points[:, 0] == 0) and not T.values.any()
+
+
+def test_a_preconditioner_of_firedrakes_is_settled_as_in_any_solve():
+    u, w = pair(4, 4)
+    F, G = (internal(f) for f in (u, w))
+    options = {"pc_type": "python", "pc_python_type": "firedrake.PatchPC"}
+    with pytest.raises(NotImplementedError, match="PatchPC"):
+        nom.solve([F == 0, G == 0], [u, w], nom.Tie(u, w, 2), solver_parameters=options)

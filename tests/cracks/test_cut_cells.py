@@ -165,7 +165,8 @@ def test_small_parts_of_a_crack_in_3d_may_lie_within_a_cell_but_not_all_of_it():
 
 def test_a_strip_with_one_row_of_points_gets_a_second_and_keeps_the_labels(tmp_path):
     cloud = nom.PointCloud.from_mesh(UnitSquareMesh(10, 10, quadrilateral=True))
-    top = cloud.mark_region("top", lambda x: x[:, 1] > 0.99)
+    top = cloud.mark_region("top", lambda x: (x[:, 1] > 0.99) | (x[:, 1] < 0.15))
+    surface = cloud.mark_region("surface", lambda x: x[:, 1] > 0.99)
     cloud.add_crack([(0, 0.96), (1, 0.96)])
     assert cloud.numbers.max() == len(cloud.points) - 1 > 120
     V, x = nom.VectorFunctionSpace(cloud), SpatialCoordinate(cloud)
@@ -174,7 +175,8 @@ def test_a_strip_with_one_row_of_points_gets_a_second_and_keeps_the_labels(tmp_p
     bcs = [nom.DirichletBC(V.sub(0), 0, 1), nom.DirichletBC(V.sub(1), -x[1] / 8, 1)]
     nom.solve(F == 0, u, bcs)
     assert u.values == pytest.approx(cloud.points * (3 / 8, -1 / 8), abs=1e-10)
-    assert nom.assemble(1 * dx(top, domain=cloud)) == pytest.approx(0.04, abs=1e-13)
+    assert nom.assemble(1 * dx(top, domain=cloud)) == pytest.approx(0.04 + 0.15, abs=1e-13)
+    assert cloud.points[V.boundary_nodes(surface), 1].tolist() == [1] * 11
     assert u.to_firedrake().dat.data_ro == pytest.approx(cloud.source_mesh.coordinates.dat.data_ro * (3 / 8, -1 / 8))
     nom.save_checkpoint(tmp_path / "a.h5", u)
     assert np.array_equal(nom.load_checkpoint(tmp_path / "a.h5").functions["u"].values, u.values)

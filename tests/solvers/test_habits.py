@@ -280,3 +280,32 @@ def test_no_option_that_petsc_lists_is_taken_for_a_slip(mpi):
     assert len(listed) > 300
     idle = {f"idle_{name}": 1 for name in listed}
     assert not warnings_of(idle | {"sub_mat_type": "aij", "pc_fieldsplit_3_fields": "0", "pc_hypre_type": "boomeramg"})
+
+
+def test_a_form_follows_a_vector_that_arithmetic_made():
+    V = Plate().V
+    u, v = nom.Function(V), TestFunction(V)
+    b = 2 * nom.assemble(v * dx)
+    F = u * v * dx - 3 * b
+    assert nom.solve(F == 0, u).values == pytest.approx(6)
+    b.assign(5 * v * dx)
+    assert nom.solve(F == 0, u).values == pytest.approx(15)
+    for _ in range(2000):
+        b = -b
+    assert nom.solve(u * v * dx - b == 0, u).values == pytest.approx(5)
+
+
+def test_an_assembled_matrix_takes_no_breaker():
+    V = Plate().V
+    u, v = nom.Function(V), TestFunction(V)
+    A, breaker = nom.assemble(TrialFunction(V) * v * dx), nom.BondBreaker(V, jump(u) > 1)
+    with pytest.raises(NotImplementedError, match="cannot follow a breaker"):
+        nom.solve(A, u, nom.assemble(v * dx), breaker=breaker)
+
+
+def test_reading_a_field_as_a_vector_writes_nothing_back():
+    V = Plate().V
+    w = nom.Function(V * V)
+    with w.sub(0).dat.vec_ro:
+        w.assign(1)
+    assert nom.errornorm(Constant((1, 1)), w) == 0

@@ -83,3 +83,12 @@ def test_newtons_method_on_a_periodic_cloud():
     A, P = solver.snes.getKSP().getOperators()
     assert P.getInfo()["nz_used"] < A.getInfo()["nz_used"] / 2
     assert nom.errornorm(exact, u) < 2e-3
+
+
+def test_a_large_mixed_problem_takes_multigrid():
+    V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitSquareMesh(72, 72)))
+    W = V * V
+    p, q = TrialFunction(W), TestFunction(W)
+    a = nom.stabilise((inner(grad(p), grad(q)) + inner(p, q)) * dx)
+    w = nom.solve(a == (q[0] + 2 * q[1]) * dx, nom.Function(W), solver_parameters=MULTIGRID)
+    assert nom.errornorm(Constant((1, 2)), w) < 1e-6

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.special
 from firedrake import *
 
 import nom_firedrake as nom
@@ -199,3 +200,35 @@ def test_collocation_warns_of_waves_and_of_jumps():
         nom.TimeStepper(nom.Dt(u, 2) * v * dx + laplace(u, v), u, Constant(0), 0.1)
     with pytest.warns(UserWarning, match="jump"):
         nom.assemble(conditional(x[0] < 0.5, 1, 10) * inner(grad(u), grad(v)) * dx)
+
+
+@pytest.mark.parametrize("method", ["central", "alpha2", "eigenvalue"])
+def test_an_axisymmetric_drum_has_mass_on_its_axis(method):
+    V = nom.FunctionSpace(nom.PointCloud.from_mesh(RectangleMesh(30, 3, 1, 0.1)))
+    u, v, trial, r = nom.Function(V), TestFunction(V), TrialFunction(V), SpatialCoordinate(V.mesh())[0]
+    root, rim = scipy.special.jn_zeros(0, 1)[0], nom.DirichletBC(V, 0, 2)
+    a = nom.stabilise(r * inner(grad(trial), grad(v)) * dx)
+    if method == "eigenvalue":
+        solver = nom.LinearEigensolver(nom.LinearEigenproblem(a, r * trial * v * dx, rim), 1)
+        solver.solve()
+        mode = solver.eigenfunction(0)[0]
+        assert solver.eigenvalue(0) == pytest.approx(root**2, rel=1e-3)
+        assert mode.at(0, 0.05) / mode.at(0.1, 0.05) == pytest.approx(1 / scipy.special.j0(0.1 * root), rel=2e-3)
+        return
+    u.values = shape = scipy.special.j0(root * V.mesh().points[:, 0])
+    F = r * nom.Dt(u, 2) * v * dx + action(a, u)
+    nom.TimeStepper(F, u, Constant(0), 0.005, rim, solver_parameters={"ts_type": method}).solve(np.pi / root)
+    assert u.values == pytest.approx(-shape, abs=3e-3)
+
+
+def test_time_may_multiply_an_assembled_load():
+    V = nom.FunctionSpace(jittered(4))
+    v, results = TestFunction(V), []
+    for load in (nom.assemble(v * dx), v * dx):
+        u, t = nom.Function(V), Constant(0)
+        F = (nom.Dt(u) + u) * v * dx - sin(t) * load
+        stepper = nom.TimeStepper(F, u, t, 0.02, solver_parameters={"ts_type": "bdf"})
+        stepper.solve(2, callback=lambda time: None)
+        results.append(u.values)
+    assert results[0] == pytest.approx(results[1], rel=1e-9)
+    assert results[0] == pytest.approx((np.sin(2) - np.cos(2) + np.exp(-2)) / 2, rel=1e-3)

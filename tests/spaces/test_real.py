@@ -153,3 +153,18 @@ def test_a_multiplier_that_is_in_no_equation_is_singular():
     (u, _), (v, _) = TrialFunctions(V * R), TestFunctions(V * R)
     with pytest.raises(ConvergenceError, match="singular"):
         nom.solve(u * v * dx == v * dx, nom.Function(V * R))
+
+
+def test_a_crack_comes_before_a_number_since_it_may_add_points():
+    cloud = nom.PointCloud.from_mesh(UnitSquareMesh(10, 10))
+    nom.FunctionSpace(cloud, "R", 0)
+    with pytest.raises(ValueError, match="Add cracks first"):
+        cloud.add_crack([(0, 0.96), (1, 0.96)])
+
+
+def test_a_number_adds_nothing_to_the_diagnostics():
+    cloud, V, R = square()
+    w = nom.Function(R * V).assign(3)
+    u = w.sub(1).interpolate(SpatialCoordinate(cloud)[0] ** 3).copy(deepcopy=True)
+    for measure in (nom.error_indicator, nom.hourglass_energy):
+        assert np.ptp(measure(u).values) > 0 and measure(w).values == pytest.approx(measure(u).values)

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 from firedrake import ConvergenceError
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from nom_firedrake.forms.constraints import Constraints
 from nom_firedrake.forms.pattern import overwrite
 from nom_firedrake.forms.tie import Tie
+from nom_firedrake.operators.matrices import times
 from nom_firedrake.runtime.parallel import Array, anywhere, combine
+from nom_firedrake.solvers import modes
 from nom_firedrake.solvers.coupling.links import Links
 from nom_firedrake.solvers.coupling.parts import CloudPart, Part
 from nom_firedrake.solvers.loose import LoosePoints
@@ -82,9 +83,8 @@ class TiedOperator:
         self._check(np.concatenate(diagonals))
         total.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         for where, diagonal in zip(self.links.slices, diagonals, strict=True):
-            highest, lowest = combine(self.comm, [diagonal.max(initial=0), -diagonal.min(initial=0)], MPI.MAX)
             rows = self.links.start + where.start + _within(self.held, where)
-            total.zeroRowsColumns(rows.astype(PETSc.IntType), float(highest if highest >= lowest else -lowest) or 1.0)
+            total.zeroRowsColumns(rows.astype(PETSc.IntType), modes.greatest(self.comm, diagonal) or 1.0)
         overwrite(matrix, total)
         for term in terms:
             term.destroy()
@@ -99,17 +99,6 @@ class TiedOperator:
                 "The tied equations have opposite signs, so the forces on the interface would not balance. Write both "
                 "as internal less external work, or change the sign of one."
             )
-
-
-def times(matrix: PETSc.Mat, values: Array, transposed: bool = False) -> Array:
-    """A matrix, or its transpose, times the owned values. Collective."""
-    x, y = matrix.createVecs()[:: -1 if transposed else 1]
-    x.array_w[:] = values
-    (matrix.multTranspose if transposed else matrix.mult)(x, y)
-    result = y.array_r.copy()
-    x.destroy()
-    y.destroy()
-    return result
 
 
 def _within(places: Array, where: slice) -> Array:

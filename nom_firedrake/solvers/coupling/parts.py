@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from nom_firedrake.bridge.meshes import owned_nodes
 from nom_firedrake.bridge.transfer import NODAL, node_coordinates
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.tie import Component
@@ -93,7 +94,7 @@ class CloudPart(Part):
         self.problem, self.u, self.iterate = problem, problem.u, problem.iterate
         self.is_linear, self.has_preconditioner = isinstance(problem, LinearVariationalProblem), problem.Jp is not None
         W = self.u.function_space()
-        components = W.unknowns.components()
+        components = W.offset + W.unknowns.components()
         self.fields = [
             np.flatnonzero((V.offset <= components) & (components < V.offset + V.width)).reshape(-1, V.width) for V in W
         ]
@@ -151,7 +152,7 @@ class MeshPart(Part):
         self._J, self._Jp, self._bcs = firedrake.derivative(left, u) if J is None else J, Jp, bcs
         self.fields, start = [], 0
         for V in W:
-            self.fields.append(start + np.arange(V.dof_dset.size * V.block_size).reshape(-1, V.block_size))
+            self.fields.append(start + np.arange(owned_nodes(V) * V.block_size).reshape(-1, V.block_size))
             start += self.fields[-1].size
 
     def _views_in(self, field: firedrake.Function) -> int:

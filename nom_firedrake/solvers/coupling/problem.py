@@ -8,6 +8,7 @@ import ufl
 from mpi4py import MPI
 from ufl.algorithms import extract_coefficients
 
+from nom_firedrake.forms.constraints import listed
 from nom_firedrake.forms.dirichlet import DirichletBC
 from nom_firedrake.forms.tie import Tie
 from nom_firedrake.runtime.errors import UnsupportedError
@@ -23,7 +24,7 @@ def parts_and_ties(
 ) -> tuple[list[Part], list[Tie]]:
     """A part for each unknown, in their order, and the ties among the conditions."""
     _check_lists(equations, unknowns, J, Jp)
-    bcs = [] if bcs is None else list(bcs) if isinstance(bcs, tuple | list) else [bcs]
+    bcs = listed(bcs)
     owners = [None if isinstance(bc, Tie) else _owner(bc, unknowns) for bc in bcs]
     parts: list[Part] = []
     for u, k in zip(unknowns, _matched(equations, unknowns), strict=True):
@@ -68,12 +69,13 @@ def _matched(equations: Sequence[Any], unknowns: Sequence[firedrake.Function]) -
 def _owner(bc: object, unknowns: Sequence[firedrake.Function]) -> firedrake.Function:
     if not isinstance(bc, DirichletBC | firedrake.DirichletBC):
         raise UnsupportedError(f"bcs holds nom.Tie and the two kinds of DirichletBC, not a {type(bc).__name__}.")
-    V = bc.function_space()
-    while V is not None:
+    spaces = [bc.function_space()]
+    while spaces[-1].parent is not None:
+        spaces.append(spaces[-1].parent)
+    for V in reversed(spaces):  # the whole first, since a component's space equals that of any scalar on its cloud
         for u in unknowns:
             if isinstance(u, Field) == isinstance(bc, DirichletBC) and u.function_space() == V:
                 return u
-        V = V.parent
     raise ValueError("A boundary condition is on a space that no solution is in. Make it on V or on V.sub(i).")
 
 

@@ -1,6 +1,7 @@
 """One SNES on one matrix for tied parts."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,18 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from nom_firedrake.forms.breaking import BondBreaker
+from nom_firedrake.operators.matrices import times
 from nom_firedrake.runtime.errors import UnsupportedError
-from nom_firedrake.runtime.parallel import Array, anywhere, combine
+from nom_firedrake.runtime.parallel import anywhere, combine
 from nom_firedrake.runtime.taping import refuse_annotation
 from nom_firedrake.solvers import diagnosis, modes
 from nom_firedrake.solvers.coupling import splits
-from nom_firedrake.solvers.coupling.operator import TiedOperator, times
+from nom_firedrake.solvers.coupling.operator import TiedOperator
 from nom_firedrake.solvers.coupling.problem import Forms, parts_and_ties
 from nom_firedrake.solvers.defaults import FACTORS, use_factorisation
 from nom_firedrake.solvers.loose import ADRIFT
 from nom_firedrake.solvers.options import Options, Parameters
-from nom_firedrake.solvers.refusals import refuse_unsafe
+from nom_firedrake.solvers.refusals import settle_options
 from nom_firedrake.solvers.spelling import warn_of_misspelt
 from nom_firedrake.solvers.supervisor import Supervisor, poison
 from nom_firedrake.spaces.space import Space
@@ -84,6 +86,9 @@ class _Newton:
         self._A = PETSc.Mat().createAIJ(*shape, comm=comm)
         self._P = self._A if is_exact else PETSc.Mat().createAIJ(*shape, comm=comm)
         self._x, residual = self._A.createVecs()
+        self._probe = diagnosis.Probe(
+            comm, partial(times, self._A), lambda seed: np.random.default_rng([seed, comm.rank]).uniform(-1, 1, size)
+        )
         self.snes = PETSc.SNES().create(comm)
         self.snes.setFunction(supervisor.wrap(self._function, poison), residual)
         self.snes.setJacobian(supervisor.wrap_always(self._jacobian), self._A, self._P)
@@ -150,21 +155,12 @@ class _Newton:
             self._assemble()
         self._is_fresh = False
 
-    def _noise(self, seed: int) -> Array:
-        return np.random.default_rng([seed, self._comm.rank]).uniform(-1, 1, self._operator.links.size)
-
     def _check_rigid_modes(self) -> None:
         """A Krylov method may well converge although the body is free, to one of the many solutions."""
         for mode in self._rigid:
             mode[self._operator.held] = 0
-        images = []
-        for mode in modes.orthonormal(self._comm, self._rigid):
-            typical = times(self._A, mode * self._noise(0))
-            images.append(times(self._A, mode) / (np.sqrt(modes.inner(self._comm, typical, typical)) or 1))
-        if images:
-            triangles = np.concatenate(self._comm.allgather(np.linalg.qr(np.column_stack(images), mode="r")))
-            if np.linalg.svd(triangles, compute_uv=False)[-1] < 1e-13:
-                raise ConvergenceError(_SINGULAR)
+        if self._probe.annuls_some(modes.orthonormal(self._comm, self._rigid), 1e-13, np.ones(1)):
+            raise ConvergenceError(_SINGULAR)
 
     def _check_result(self) -> None:
         snes, linear = self.snes, self._ksp.getConvergedReason()
@@ -179,25 +175,15 @@ class _Newton:
             raise ConvergenceError(f"The solve failed with {diagnosis.newton_failure(snes)}")
 
     def _factors_fail(self) -> bool:
-        """Whether they cannot solve a generic system: rounding can hide a zero pivot from a factorisation."""
-        rows = sum(np.abs(times(self._A, self._noise(seed))) for seed in (1, 2, 3))
-        found, wanted = self._A.createVecs()
-        wanted.array_w[:] = rows * (1 + self._noise(4) / 2)
         with self._supervisor.running():
-            self._ksp.getPC().apply(wanted, found)
-        with np.errstate(all="ignore"):
-            miss = np.nan_to_num(np.abs(times(self._A, found.array_r) - wanted.array_r) / rows, nan=np.inf)
-        return anywhere(self._comm, miss.max(initial=0) > 0.1)
+            return self._probe.factors_fail(self._ksp.getPC())
 
 
 def _choose_options(options: Options, V: Space, is_linear: bool, is_exact: bool) -> None:
-    refuse_unsafe(options, ("snes_", "npc_", "ksp_", "pc_", "sub_", "mg_", "fieldsplit_"))
+    settle_options(options)
     if "matfree" in (options.get("mat_type"), options.get("pmat_type")):
         raise UnsupportedError("mat_type matfree is not supported with a nom.Tie. Use aij.")
-    options.remove("pc_factor_in_place")  # the matrix is needed afterwards
     options.defaults(**({"snes_type": "ksponly"} if is_linear else {"snes_linesearch_type": "basic"}))
-    if not options.get("snes_type", "newton").startswith(("newton", "ksp")):
-        options.defaults(snes_stol=0)  # a short step means that the solution is near only if it is Newton's
     options.defaults(pc_type="lu")
     if options.get("pc_type") in FACTORS:
         options.defaults(ksp_type="preonly" if is_exact else "gmres")

@@ -8,7 +8,9 @@ from firedrake import Constant
 
 from nom_firedrake.forms.analysis import FormAnalysis
 from nom_firedrake.forms.assemble import assembler
+from nom_firedrake.forms.axis import revolved
 from nom_firedrake.forms.constraints import Conditions, Constraints
+from nom_firedrake.forms.loads import factors_of_loads, with_plain_loads
 from nom_firedrake.forms.samplers import VALUE
 from nom_firedrake.frontend.function import Dt, Function
 from nom_firedrake.runtime.parallel import Array
@@ -29,6 +31,8 @@ class Evolution:
         check_form(F, self.space, 1, "The residual F")
         if not isinstance(t, Constant) or t.ufl_shape:
             raise ValueError("t must be a scalar Constant, which the stepper keeps at the present time.")
+        if any(constant is t for constant in factors_of_loads(F)):
+            F = with_plain_loads(F)
         self.F, self.t, self.states = F, t, [u, Dt(u), Dt(u, 2)]
         for rate in self.states[1:]:
             check_unknown(rate, F)
@@ -71,7 +75,13 @@ class Evolution:
 
     def tangent(self, k: int) -> ufl.Form:
         """F's derivative by state k."""
-        return firedrake.derivative(self.F, self.states[k])
+        return revolved(firedrake.derivative(self.F, self.states[k]), assembler(self.F).analysis.axis)
+
+    @cached_property
+    def forces(self) -> ufl.Form | None:
+        """F less its mass term, if anything is left."""
+        rest = ufl.replace(self.F, {self.states[-1]: ufl.zero(*self.states[-1].ufl_shape)})
+        return rest if rest.arguments() else None
 
     @cached_property
     def mass(self) -> FormAnalysis:

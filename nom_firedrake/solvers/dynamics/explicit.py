@@ -5,7 +5,6 @@ from functools import cached_property
 from math import factorial
 
 import numpy as np
-import ufl
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
@@ -149,9 +148,8 @@ class Central(Integrator):
     @cached_property
     def _breaking_forces(self) -> Callable[[], Array] | None:
         """Breaks bonds and gives F less its mass term; None if there is no breaker or no such term."""
-        acceleration = self.evolution.states[2]
-        rest = ufl.replace(self.evolution.F, {acceleration: ufl.zero(*acceleration.ufl_shape)})
-        return self.breaker.update_and_assemble(rest) if self.breaker is not None and rest.arguments() else None
+        forces = self.evolution.forces
+        return None if self.breaker is None or forces is None else self.breaker.update_and_assemble(forces)
 
     def finish(self, start: float, end: float) -> None:
         self.evolution.set(end)

@@ -60,7 +60,7 @@ def choose_method(evolution: Evolution, rates: Rates, options: Options) -> type[
         complaints.append("An unknown has no time derivative, and is wrong unless it starts right. Use ts_type bdf.")
     if evolution.has_varying_mass and _freezes_mass(name, options) and name != "pseudo":
         complaints.append(f"The mass varies, so ts_type {name} is only of first order. Use bdf or arkimex.")
-    if evolution.order == 2 and evolution.space.fields()[0][0].scheme == "collocation":
+    if evolution.order == 2 and evolution.space.is_collocated:
         complaints.append('Undamped waves can grow under collocation. Watch their energy, or use scheme="consistent".')
     for complaint in complaints if evolution.space.comm.rank == 0 else ():
         warn(complaint)

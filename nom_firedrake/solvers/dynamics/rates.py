@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-import ufl
 from firedrake import ConvergenceError
 
 from nom_firedrake.forms.assemble import assembler
@@ -106,9 +105,8 @@ class Rates:
     @cached_property
     def _forces(self) -> Callable[[], Array]:
         """The assembler of F less its mass term."""
-        highest = self._evolution.states[-1]
-        rest = ufl.replace(self._evolution.F, {highest: ufl.zero(*highest.ufl_shape)})
-        return assembler(rest) if rest.arguments() else lambda: np.zeros_like(highest.array)
+        forces, highest = self._evolution.forces, self._evolution.states[-1]
+        return (lambda: np.zeros_like(highest.array)) if forces is None else assembler(forces)
 
     def _solver(self) -> Newton:
         evolution = self._evolution

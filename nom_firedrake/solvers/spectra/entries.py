@@ -6,14 +6,6 @@ from petsc4py import PETSc
 from nom_firedrake.runtime.parallel import Array, anywhere
 
 
-def times(matrix: PETSc.Mat, x: Array) -> Array:
-    """The product with a vector, of which each rank has its rows."""
-    right, left = matrix.createVecs()
-    right.array_w[:] = x
-    matrix.mult(right, left)
-    return left.array_r.copy()
-
-
 def diagonal(matrix: PETSc.Mat) -> Array:
     """This rank's part of the diagonal."""
     return matrix.getDiagonal().array_r.copy()

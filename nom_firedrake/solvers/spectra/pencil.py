@@ -9,7 +9,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from nom_firedrake.forms.assemble import assembler
+from nom_firedrake.forms.axis import revolved
 from nom_firedrake.forms.constraints import Constraints
+from nom_firedrake.operators.matrices import times
 from nom_firedrake.runtime.parallel import Array, anywhere, combine
 from nom_firedrake.solvers import diagnosis, modes
 from nom_firedrake.solvers.spectra import entries
@@ -30,6 +32,7 @@ class Pencil:
     def __init__(self, A: ufl.Form, M: ufl.Form, constraints: Constraints) -> None:
         self.space, self.comm = constraints.space, constraints.space.comm
         self.free = np.setdiff1d(np.arange(self.space.sizes[0]), constraints.fixed)
+        M = revolved(M, assembler(A).analysis.axis)
         (self.A, a), (self.M, m) = self._assemble(A, True), self._assemble(M, False)
         self._least_potential = float(combine(self.comm, np.min(a[m > 0] / m[m > 0], initial=0), MPI.MIN))
         self._balance(a)
@@ -72,7 +75,7 @@ class Pencil:
     def floor(self) -> float:
         """For a positive mass, a shift under the spectrum, and clear of a zero eigenvalue in any units."""
         shift = -1e-10 * self.scale
-        if any(operators.scheme == "collocation" for operators, *_ in self.space.fields()):
+        if self.space.is_collocated:
             return shift + self._least_potential  # which bounds the spectrum of a diffusion operator plus a potential
         # No eigenvalue's real part lies under the spectrum of the symmetric part.
         while self._can_factor and self._has_symmetric_mass and shift > self._depth:
@@ -158,7 +161,7 @@ class Pencil:
         for seed in (1, 2):
             x = self.noise(seed)
             blocks = [
-                np.bincount(component, x * entries.times(self.A, x * (component == c)), width) for c in range(width)
+                np.bincount(component, x * times(self.A, x * (component == c)), width) for c in range(width)
             ]
             products = combine(self.comm, blocks)
             estimates.append(np.divide(products.T, products, out=np.zeros_like(products), where=products != 0))

@@ -5,8 +5,8 @@ import scipy.linalg
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+from nom_firedrake.operators.matrices import times
 from nom_firedrake.runtime.parallel import Array, combine
-from nom_firedrake.solvers.spectra import entries
 from nom_firedrake.solvers.spectra.pairs import Pairs, Which, converged
 from nom_firedrake.solvers.spectra.pencil import Pencil
 
@@ -36,7 +36,7 @@ class Subspace:
         basis = self._known
         images = np.array([self._apply(row) for row in basis])
         if self._es.isHermitian():
-            tests = np.array([entries.times(self._pencil.M, row) for row in basis])
+            tests = np.array([times(self._pencil.M, row) for row in basis])
             values, mixtures = scipy.linalg.eigh(*combine(self._comm, [tests @ images.T, tests @ basis.T]))
         else:
             values, mixtures = scipy.linalg.eig(combine(self._comm, basis @ images.T))
