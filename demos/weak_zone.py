@@ -14,7 +14,7 @@ from firedrake.adjoint import *
 
 import nom_firedrake as nom
 
-nu, tension, noise, smoothing = 0.3, 1.0, 1e-3, 0.05  # plane stress; the displacement is about 1
+nu, tension, noise, smoothing = 0.3, 1.0, 1e-3, 1.0  # plane stress; the displacement is about 1
 
 cloud = nom.PointCloud.from_mesh(UnitSquareMesh(32, 32))
 cloud.add_crack([(-0.1, 0.4), (0.3, 0.4)])

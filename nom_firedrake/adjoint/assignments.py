@@ -14,7 +14,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from nom_firedrake.adjoint.blocks import Run
 from nom_firedrake.adjoint.evaluations import EvaluationBlock
-from nom_firedrake.adjoint.formulas import Formula, key_of, literals_of
+from nom_firedrake.adjoint.formulas import Formula, key_of
 from nom_firedrake.adjoint.ledger import ledger
 from nom_firedrake.adjoint.transfers import brought_in
 from nom_firedrake.adjoint.values import holder
@@ -57,7 +57,7 @@ def inputs_of(expression: Expr | Array) -> list[Any]:
 
 def is_data(expression: Expr | Array) -> bool:
     """Whether no control can reach an expression."""
-    return not isinstance(expression, Expr) or not (inputs_of(expression) or ledger().frozen(literals_of(expression)))
+    return not inputs_of(expression)
 
 
 def tape_setting(
@@ -81,9 +81,7 @@ def tape_setting(
 
     def make() -> Formula:
         # The numbers of an assignment change from step to step, and must not be compiled in.
-        formula = Formula.at_points(V, with_constants(expression) if name == "assign" else expression, weights)
-        formula.literals = literals_of(expression)
-        return formula
+        return Formula.at_points(V, with_constants(expression) if name == "assign" else expression, weights)
 
     where = None if mask is None else tuple(V.comm.allgather(zlib.crc32(weights.tobytes())))
     formula = ledger().share((name, V, key_of(expression), where), make)

@@ -30,6 +30,7 @@ class CloudBlock(Block):
         super().__init__(ad_block_tag=tag)
         self._name, self._cloud, self._revision = name, cloud, cloud.geometry.breaks.revision
         self._doubts: list[Doubt] = []
+        self._frozen = ledger().frozen
         self._data: dict[BlockVariable, Any] = {}
 
     def __str__(self) -> str:
@@ -83,7 +84,8 @@ class CloudBlock(Block):
         super().evaluate_tlm(markings)
 
     def _check_doubts(self) -> None:
-        message = next((doubt.message for doubt in self._doubts if doubt.is_founded()), None)
+        doubts = [*self._doubts, *self._frozen.values()]
+        message = next((doubt.message for doubt in doubts if doubt.is_founded()), None)
         refuse(self._cloud.comm, message and f"The derivative would be wrong. {message}", UnsupportedError)
 
     def _inputs(self, inputs: Sequence[Any]) -> list[Array]:
@@ -172,7 +174,6 @@ class FormulaBlock(CloudBlock):
                 self._terminals.append((terminal, self.depend(item), places))
         self._bonds = [(f, f.array) for f in formula.bond_fields]
         self._doubts += [doubt for f in formula.bond_fields for doubt in ledger().doubts.get(f, [])]
-        self._doubts += ledger().frozen(formula.literals)
         self.result, self._places = holder(target)
         self._kept = self.depend(self.result) if partly or not isinstance(self._places, slice) else None
 

@@ -37,7 +37,7 @@ class Formula:
     """A number, or with a test function a vector, at the present values of its terminals. All methods are collective.
 
     Attributes:
-        terminals, bond_fields, literals: what it reads.
+        terminals, bond_fields: what it reads.
     """
 
     def __init__(self, cloud: Cloud, test: ufl.Argument | None, pieces: Sequence[Piece], axial: bool = False) -> None:
@@ -46,7 +46,6 @@ class Formula:
         found = {id(t): t for piece in self._pieces for t in traverse_unique_terminals(piece.integrand)}.values()
         self.terminals: list[Terminal] = sorted((t for t in found if isinstance(t, Terminal)), key=_key)
         self.bond_fields = [t for t in found if isinstance(t, BondField)]
-        self.literals = [number for piece in self._pieces for number in literals_of(piece.integrand)]
         self._stand_ins: dict[Hashable, Field] = {}
         self._assemblers: dict[Hashable, Any] = {}
 
@@ -166,8 +165,3 @@ def key_of(item: ufl.Form | Expr) -> Hashable:
         identities = tuple(id(t.vector) if isinstance(t, Load) else _key(t) for t in terminals)
         item._cache["nom_firedrake_key"] = item.signature(), item.ufl_domains(), identities
     return item._cache["nom_firedrake_key"]
-
-
-def literals_of(expression: Expr) -> list[float]:
-    """The numbers in an expression that are not whole."""
-    return [float(t) for t in traverse_unique_terminals(expression) if isinstance(t, ufl.classes.FloatValue)]

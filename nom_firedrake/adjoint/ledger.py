@@ -12,9 +12,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
-from pyadjoint import AdjFloat, Tape, get_working_tape, set_working_tape
+from pyadjoint import AdjFloat, Tape, annotate_tape, get_working_tape, set_working_tape
 from pyadjoint.block_variable import BlockVariable
 from pyadjoint.tape import TapePackageData
+from ufl.classes import FloatValue
 
 from nom_firedrake.adjoint.values import entries, holder
 from nom_firedrake.forms.bond_field import BondField
@@ -62,17 +63,17 @@ class Ledger(TapePackageData):
     Attributes:
         shared: formulas and equations by their keys, so that the steps of a loop analyse and factor once.
         doubts: those on a variable, or on the values of a `BondFunction`.
+        frozen: those on every block, from numbers of the tape that UFL has taken as plain values.
     """
 
     shared: dict[Hashable, Any] = field(default_factory=dict)
     solvers: list[Any] = field(default_factory=list)
     doubts: WeakKeyDictionary[Any, list[Doubt]] = field(default_factory=WeakKeyDictionary)
+    frozen: dict[BlockVariable, Doubt] = field(default_factory=dict)
     _fingerprints: dict[BlockVariable, int] = field(default_factory=dict)
     _exposures: dict[int, _Exposure] = field(default_factory=dict)
     _readings: list[Reading] = field(default_factory=list)
     _looks: Counter[int] = field(default_factory=Counter)
-    _numbers: dict[float, BlockVariable] = field(default_factory=dict)
-    _scanned: int = 0
 
     def share(self, key: Hashable, make: Callable[[], Any]) -> Any:
         """What is shared under a key, made now if need be."""
@@ -85,7 +86,7 @@ class Ledger(TapePackageData):
         keys = [source if isinstance(source, BondField) else holder(source)[0].block_variable for source in sources]
         readings = [Reading(key) for key in keys if isinstance(key, BlockVariable)]
         inherited = {id(doubt): doubt for key in keys for doubt in self.doubts.get(key, [])}
-        return [*inherited.values(), Doubt(f"{what} is not taped.", readings)]
+        return [*inherited.values(), Doubt(f"{what} is not taped. {_PLAIN}", readings)]
 
     def doubt_result(self, result: Any, what: str, sources: Iterable[Any]) -> None:
         """Note that such an operation has set a function or a vector."""
@@ -148,16 +149,6 @@ class Ledger(TapePackageData):
         self._looks.clear()
         return variable
 
-    def frozen(self, literals: Iterable[float]) -> list[Doubt]:
-        """Doubts on the numbers of a form that are results on the tape, of which UFL keeps only the value."""
-        blocks = working_tape().get_blocks()
-        for output in (output for block in blocks[self._scanned :] for output in block.get_outputs()):
-            if isinstance(number := output.output, AdjFloat) and float(f"{number:.9g}") != number:
-                self._numbers[abs(float(number))] = output
-        self._scanned = len(blocks)
-        found = (number for number in literals if abs(number) in self._numbers)
-        return [Doubt(_FROZEN.format(number), [Reading(self._numbers[abs(number)])]) for number in found]
-
     def clear(self) -> None:
         """Forget everything."""
         self.__dict__ = Ledger().__dict__
@@ -186,6 +177,7 @@ _WRITTEN = (
     "{0} was filled outside UFL, after something that depends on a control had been read as an array. Compute it with "
     "assign or interpolate. If it is plain data, do the reading or the filling under `with stop_annotating():`."
 )
+_PLAIN = "Write it in the form itself, or if it is plain data, compute it under `with stop_annotating():`."
 _FROZEN = "The number {0} in a form depends on a control, but UFL keeps only its value. Write Constant(number) there."
 
 
@@ -211,3 +203,19 @@ def _expose(function: Field | BondField) -> None:
         ledger().doubt_bonds(function)
     else:
         ledger().expose(holder(function)[0])
+
+
+def _watch_literals() -> None:
+    """Have UFL say when it takes a number off the tape. A form does not show that: a factor of 1 leaves no trace."""
+    make = FloatValue.__new__
+
+    def watched(cls: type, value: float) -> Any:
+        if isinstance(value, AdjFloat) and annotate_tape():
+            variable = value.block_variable
+            ledger().frozen[variable] = Doubt(_FROZEN.format(float(value)), [Reading(variable)])
+        return make(cls, value)
+
+    FloatValue.__new__ = staticmethod(watched)
+
+
+_watch_literals()

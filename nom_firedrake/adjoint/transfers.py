@@ -17,6 +17,7 @@ from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.runtime.taping import provides, untaped
+from nom_firedrake.runtime.warning import warn
 from nom_firedrake.spaces.cloud import Cloud
 from nom_firedrake.spaces.evaluation import evaluate, evaluate_transposed
 from nom_firedrake.spaces.field import Field
@@ -47,9 +48,25 @@ class LinearBlock(CloudBlock):
         return {0: result}
 
 
-def _at_places(name: str, u: Field, places: Array, tolerance: float, copies: int = 1) -> LinearBlock:
-    """The block for u's values at this rank's places. Each value stands for so many `copies` on all ranks."""
+class SensorBlock(LinearBlock):
+    """Gives numbers, which are the same on every rank. A plain array or `float` drops those from the tape unseen."""
+
+    def evaluate_adj(self, markings: bool = False) -> None:
+        outputs = self.get_outputs()
+        is_idle = markings and not any(output.is_functional_dependency for output in outputs)
+        if is_idle and any(output.is_control_dependent for output in outputs) and self._cloud.comm.rank == 0:
+            warn(
+                "Values from `at` depend on a control, but the tape does not lead from them to this functional. If they "
+                "are part of it, its gradient is wrong: np.array([...]) and float drop a number from the tape, so give "
+                "`at` all the points in one call. If they are not, read them under `with stop_annotating():`."
+            )
+        super().evaluate_adj(markings)
+
+
+def _at_places(name: str, u: Field, places: Array, tolerance: float, sensors: bool = False) -> LinearBlock:
+    """The block for u's values at this rank's places, or at `sensors` that all ranks share."""
     V, places = u.function_space(), np.array(places)
+    copies = V.comm.size if sensors else 1
 
     def apply(values: Array) -> Array:
         return evaluate(like(u, values), places, tolerance, dont_raise=True)
@@ -57,7 +74,7 @@ def _at_places(name: str, u: Field, places: Array, tolerance: float, copies: int
     def transpose(adjoint: Array) -> Array:
         return V.unknowns.pack_loads(evaluate_transposed(V, places, tolerance, adjoint.reshape(-1, V.width))) / copies
 
-    return LinearBlock(name, V.mesh(), u, apply, transpose)
+    return (SensorBlock if sensors else LinearBlock)(name, V.mesh(), u, apply, transpose)
 
 
 @provides("evaluate")
@@ -68,7 +85,7 @@ def _at(run: Run, u: Field, where: Any, tolerance: float, dont_raise: bool = Fal
         raise UnsupportedError("While annotation is on, at needs the same points on every rank, as a functional does.")
     numbers = np.empty(np.shape(values), object)
     numbers.reshape(-1)[:] = [AdjFloat(value) for value in np.ravel(values)]
-    _at_places("at", u, places, tolerance, V.comm.size).finish(*numbers.flat)
+    _at_places("at", u, places, tolerance, sensors=True).finish(*numbers.flat)
     return numbers[()]
 
 

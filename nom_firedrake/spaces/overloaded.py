@@ -88,8 +88,9 @@ class Overloaded(OverloadedType):
     def _ad_dim(self) -> int:
         return self._primal_space.dim()
 
-    @staticmethod
-    def _ad_to_list(m: "Overloaded") -> list[float]:
+    def _ad_to_list(self, m: "Overloaded | np.integer") -> list[float]:
+        if isinstance(m, np.integer):  # a bound, which pyadjoint would spread by itself if it were a float
+            return [float(m)] * self._ad_dim()
         values = m.unknowns().ravel() if m.as_listed is None else m.as_listed
         return np.concatenate(m._primal_space.comm.allgather(values)).tolist()
 

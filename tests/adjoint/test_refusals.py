@@ -7,6 +7,7 @@ from firedrake.adjoint import *
 from gradients import diffusion, recording, smooth, square
 
 import nom_firedrake as nom
+from quiet import strict
 
 
 @pytest.fixture(scope="module")
@@ -190,3 +191,35 @@ def test_a_failed_solve_leaves_the_tape_usable(V):
         functional(nom.Function(V).assign(np.nan))
     assert np.array_equal(k.values, smooth(V).values)
     assert taylor_test(functional, k, smooth(V, 1)) > 1.95
+
+
+@pytest.mark.parametrize("value", [0.0, 1.0, 2.0, 1.234567891234])
+def test_a_bare_number_in_a_form_is_refused_whatever_its_value(V, value):
+    k = nom.Function(V).assign(1)
+    with recording():
+        mark, total = Control(k), nom.assemble(k * dx)
+        functional = ReducedFunctional(nom.assemble((value * total / float(total) * k + k) * dx), mark)
+    with pytest.raises(NotImplementedError, match=r"Write Constant\(number\)"):
+        functional.derivative()
+
+
+def test_a_number_may_be_assigned_on_a_mesh_or_be_a_boundary_value(V):
+    k, R = nom.Function(V).assign(3), FunctionSpace(V.mesh().source_mesh, "R", 0)
+    u, v = nom.Function(V), TestFunction(V)
+    with recording():
+        mark, total = Control(k), nom.assemble(k * dx)
+        nom.solve(nom.stabilise(inner(grad(u), grad(v)) * dx, u) == 0, u, nom.DirichletBC(V, total, 1))
+        functional = ReducedFunctional(assemble(Function(R).assign(total) * dx) * nom.assemble(u * dx), mark)
+    assert functional.derivative().sum() == pytest.approx(6)
+
+
+@strict
+def test_sensors_that_a_plain_array_drops_from_the_tape_get_a_warning(V):
+    k, places = smooth(V), [(0.2, 0.3), (0.6, 0.5)]
+    with recording():
+        right = ReducedFunctional(nom.norm(k) + k.at(places).sum(), Control(k))
+    assert right.derivative().sum() == pytest.approx(nom.assemble(k * dx) / nom.norm(k) + 2)
+    with recording():
+        wrong = ReducedFunctional(nom.norm(k) + np.array([k.at(place) for place in places]).sum(), Control(k))
+    with pytest.warns(UserWarning, match="all the points in one call"):
+        wrong.derivative()
