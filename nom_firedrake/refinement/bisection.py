@@ -8,7 +8,7 @@ import numpy as np
 from nom_firedrake.bodies.body import Body, within_period, wrapped
 from nom_firedrake.bodies.cells import simplices, split_edges
 from nom_firedrake.runtime.parallel import Array
-from nom_firedrake.shapes.simplices import boundary_of
+from nom_firedrake.shapes.simplices import boundary_of, volumes_of
 from nom_firedrake.shapes.vectors import edge_keys, norm
 
 
@@ -44,6 +44,11 @@ def bisected(body: Body, marked: Array) -> tuple[Body, Array]:
         inner = ~np.isin(keys[order][diagonals], outer_keys)
         second = np.where(inner.all(axis=1), diagonals.argmax(axis=1), inner.argmax(axis=1))
         chosen[diagonals[np.arange(len(second)), second][inner.any(axis=1)]] = False
+        # The middle of an edge that has only slivers round it would have next to no volume, and shorten explicit steps.
+        volumes = np.abs(volumes_of(x, cells, body.period))
+        around = np.bincount(rank.ravel(), volumes.repeat(6))
+        typical = np.bincount(cells.ravel(), volumes.repeat(4)) / np.bincount(cells.ravel())
+        chosen &= around > 0.4 * typical[ends[order]].min(axis=1)
     ends, steps = ends[order[chosen]], steps[order[chosen]]
     new, middles = count + np.arange(len(ends)), within_period(x[ends[:, 0]] + steps / 2, x.min(axis=0), body.period)
 

@@ -26,9 +26,11 @@ def spanning(solid: Solid, x: Array, cells: Array) -> Array:
     rows, cells = np.unique(cells, return_inverse=True)
     if not len(rows):
         return np.zeros(0, bool)
-    x, normals = x[rows], solid.smooth_normals[solid.closest(x[rows])[1]]
+    x, facets = x[rows], solid.closest(x[rows])[1]
+    normals = solid.smooth_normals[facets]
     a, b = (cells.reshape(-1, 4)[:, corners] for corners in np.triu_indices(4, 1))
     facing = (dot(normals[a], normals[b]) < -0.7) & (dot(x[b] - x[a], normals[a] - normals[b]) > 4 * solid.rounding)
+    facing &= ~(solid.in_wide_flat[facets[a]] & solid.in_wide_flat[facets[b]])  # there the centre tells
     # A point on a crease has no one normal, and is known by the point that faces it.
     nearest = tree_of(x).query(x, [2])[1][:, 0]
     middles, paired = (x + x[nearest]) / 2, np.zeros(len(x), bool)

@@ -16,7 +16,7 @@ _SIDES = {2: [3, 2, 4, 1], 3: [5, 6, 3, 2, 4, 1]}  # Firedrake's id for the side
 
 def body_of_image(array: ArrayLike, spacing: ArrayLike) -> Body:
     """A whole body, on one rank. Its cells are the voxels that are not 0, and the sides of the image are labels."""
-    image = np.ma.filled(np.ma.asarray(array), 0)
+    image: Array = np.ma.filled(np.ma.asarray(array), 0)
     if (dim := image.ndim) not in (2, 3):
         raise ValueError(f"An image is a 2D or 3D array of integers, and this one has the shape {image.shape}.")
     steps = _steps(spacing, dim)

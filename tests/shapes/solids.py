@@ -4,9 +4,9 @@ import numpy as np
 import shapely
 import trimesh
 from firedrake import *
-from scipy.spatial import KDTree
 
 import nom_firedrake as nom
+from nom_firedrake.bodies.trees import tree_of
 
 TURN = trimesh.transformations.rotation_matrix(0.7, [1, 2, 3])
 
@@ -69,7 +69,7 @@ def measure(cloud, over):
 
 def distances(points, to=None):
     """From each point to the nearest of the others, or of those given."""
-    return KDTree(points).query(points, 2)[0][:, 1] if to is None else KDTree(to).query(points)[0]
+    return tree_of(points).query(points, 2)[0][:, 1] if to is None else tree_of(to).query(points)[0]
 
 
 def on_label(cloud, label="on_boundary"):

@@ -20,7 +20,7 @@ from solids import (
     spoilt,
     write_step,
 )
-from trimesh.creation import cone, cylinder, icosphere
+from trimesh.creation import cone, cylinder, icosphere, torus
 
 import nom_firedrake as nom
 
@@ -111,7 +111,8 @@ def test_a_ball_with_missing_and_reversed_facets(tmp_path):
 
 
 def test_curved_solids_with_long_facets_an_apex_gaps_or_noise(tmp_path):
-    assert filled(cylinder(0.5, 3, sections=200), 0.15, tmp_path).volumes.sum() == pytest.approx(0.75 * np.pi, rel=0.01)
+    lost = 1 - filled(cylinder(0.5, 3, sections=200), 0.15, tmp_path).volumes.sum() / (0.75 * np.pi)
+    assert 0 < lost < (0.15 / 0.5) ** 2 / 6  # what chords of the spacing cut from a circle
     assert distances([(0, 0, 1.5)], filled(cone(0.5, 1.5, sections=64), 0.15, tmp_path).points) == 0
     ball = icosphere(2)
     assert filled(spoilt(shaken(ball, 3e-4), turned=0.1), 0.2, tmp_path).volumes.sum() == pytest.approx(
@@ -168,8 +169,20 @@ def test_a_step_cone_keeps_its_tip_and_a_filleted_block_is_refined(tmp_path):
         tmp_path / "block.step", lambda occ: occ.fillet([occ.addBox(0, 0, 0, 6, 6, 4)], range(1, 13), [1])
     )
     cloud = nom.PointCloud.from_shape(path, 2)
-    cloud = cloud.refine(cloud.numbers >= 0)
-    assert cloud.volumes.sum() == pytest.approx(32 + 64 + 10 * np.pi + 4 * np.pi / 3, rel=0.005)  # Steiner's formula
+    exact = 32 + 64 + 10 * np.pi + 4 * np.pi / 3  # Steiner's formula
+    before, after = (1 - each.volumes.sum() / exact for each in (cloud, cloud.refine(cloud.numbers >= 0)))
+    assert 0 < after < before / 2 < 0.01
+
+
+def test_refining_a_curved_solid_keeps_the_explicit_step_in_proportion(tmp_path):
+    def stable_step(cloud):
+        V = nom.FunctionSpace(cloud)
+        u, v = nom.Function(V), TestFunction(V)
+        F = nom.stabilise(nom.Dt(u, 2) * v * dx + inner(grad(u), grad(v)) * dx, u)
+        return nom.TimeStepper(F, u, Constant(0), solver_parameters={"ts_type": "central"}).stable_step()
+
+    cloud = filled(torus(1, 0.4, major_sections=96, minor_sections=48), 0.15, tmp_path)
+    assert stable_step(cloud.refine(cloud.numbers >= 0)) > stable_step(cloud) / 4
 
 
 def test_a_step_file_may_hold_several_solids_and_cavities(tmp_path):
