@@ -1,13 +1,11 @@
 """Small meshes, and the files that hold them."""
 
-import warnings
-from contextlib import contextmanager
-
 import numpy as np
 from firedrake import Constant, ds, dx
 from scipy.io import netcdf_file
 
 import nom_firedrake as nom
+from quiet import no_warning
 
 
 def box(counts, size=1.0, corner=0.0):
@@ -81,13 +79,6 @@ def saved(path, text):
     path.parent.mkdir(exist_ok=True)
     path.write_text(text)
     return path
-
-
-@contextmanager
-def no_warning():
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", UserWarning)
-        yield
 
 
 def read(path, text=None, **options):

@@ -354,7 +354,7 @@ def test_a_roller_goes_to_the_vector_and_not_to_a_scalar_on_its_cloud():
     u, T = nom.Function(U), nom.Function(W.sub(1))
     equations = [inner(f, TestFunction(f.function_space())) * dx == 0 for f in (u, T)]
     nom.solve(equations, [u, T], iter([nom.DirichletBC(U.sub(0), 1, 1)]))
-    assert u.values[:, 0] == pytest.approx(cloud.points[:, 0] == 0) and not T.values.any()
+    assert u.values[:, 0] == pytest.approx(1.0 * (cloud.points[:, 0] == 0)) and not T.values.any()
 
 
 def test_a_preconditioner_of_firedrakes_is_settled_as_in_any_solve():

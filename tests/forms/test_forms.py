@@ -1,6 +1,5 @@
 """UFL on a cloud."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 import nom_firedrake as nom
 from clouds import dense, jittered, particles
+from quiet import no_warning
 
 pytestmark = pytest.mark.filterwarnings("ignore:This weak form")
 
@@ -188,8 +188,7 @@ def test_a_missing_hourglass_term_gets_one_warning(cloud):
     with pytest.warns(UserWarning, match=r"nom\.hourglass") as record:
         nom.solve(F == 0, u, bc)
     assert len(record) == 1
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", UserWarning)
+    with no_warning():
         nom.solve(F + nom.hourglass(u, v, 2) == 0, u, bc)
 
 

@@ -7,8 +7,9 @@ from firedrake import *
 
 import nom_firedrake as nom
 from benchmarks.penalties import PENALTIES, clouds, error
+from quiet import strict
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = strict
 
 
 @pytest.fixture(scope="module")

@@ -8,9 +8,12 @@ import numpy as np
 import pytest
 import shapely
 from firedrake import *
+from firedrake.adjoint import Control, ReducedFunctional
+from gradients import recording
 
 import nom_firedrake as nom
 from clouds import grid
+from quiet import strict
 
 PAGE = Path(__file__).parents[2] / "docs" / "errors.md"
 
@@ -44,6 +47,22 @@ def short_crack(p):
 def open_sheet(p):
     (p.folder / "sheet.obj").write_text("v 0 0 0\nv 1 0 0\nv 0 1 0\nv 0 0 1\nf 1 2 3\nf 1 4 2\n")
     nom.PointCloud.from_shape(p.folder / "sheet.obj", 0.1)
+
+
+def beside():
+    w = Function(FunctionSpace(RectangleMesh(3, 3, 2, 1, originX=1), "CG", 1))
+    return inner(grad(w), grad(TestFunction(w.function_space()))) * dx, w
+
+
+def clamped_interface(p):
+    G, w = beside()
+    nom.solve([p.F == 0, G == 0], [p.u, w], [nom.Tie(p.u, w, 2), DirichletBC(w.function_space(), 0, "on_boundary")])
+
+
+def bare_number(p):
+    with recording():
+        functional = ReducedFunctional(nom.assemble((1 + nom.assemble(p.u * dx)) * p.u * dx), Control(p.u))
+    functional.derivative()
 
 
 def long_step(p):
@@ -91,6 +110,11 @@ MISTAKES = {
     "spacings from the boundary, a kink, its other end or another crack": short_crack,
     "too few directions": lambda p: nom.models.bond_based(displacement(particles(), radius=0.13), 1, "stress"),
     "In 2D give plane=": lambda p: nom.models.bond_based(displacement(particles(), radius=0.4), 1),
+    "_la_solve() missing 1 required positional argument": lambda p: solve([p.F == 0, beside()[0] == 0], [p.u, p.u]),
+    "Found different Arguments with same number": lambda p: nom.solve(p.F + beside()[0] == 0, p.u),
+    "fix the whole of a tied interface": clamped_interface,
+    "Functional must be an OverloadedType": lambda p: ReducedFunctional(nom.assemble(p.u * dx), Control(p.u)),
+    "The derivative would be wrong": bare_number,
 }
 
 
@@ -98,10 +122,10 @@ def test_the_page_has_these_messages_and_no_others():
     assert re.findall(r"^\| `(.*?)`", PAGE.read_text(), re.M) == list(MISTAKES)
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
+@strict
 @pytest.mark.parametrize("message", MISTAKES)
 def test_a_mistake_gives_its_message(p, message):
     warns = f"`{message}` (a warning)" in PAGE.read_text()
-    kinds = UserWarning if warns else (ValueError, AttributeError, ConvergenceError)
+    kinds = UserWarning if warns else (ValueError, TypeError, AttributeError, ConvergenceError)
     with pytest.raises(kinds, match=re.escape(message)):
         MISTAKES[message](p)

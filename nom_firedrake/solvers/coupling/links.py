@@ -8,6 +8,7 @@ from scipy.sparse import csr_array, diags_array
 
 from nom_firedrake.forms.tie import Component, Tie
 from nom_firedrake.runtime.parallel import Array, Comm
+from nom_firedrake.runtime.warning import warn
 from nom_firedrake.solvers.coupling.parts import Part
 
 _ROUNDING = 1e-10  # a smaller share in a tied value is none
@@ -78,6 +79,13 @@ class Links:
         points, nodes, pairs = (np.searchsorted(numbers, some) for some in (points, nodes, pairs))
         shape = len(numbers), len(numbers)
         is_fixed = self._comm.allreduce(np.isin(numbers, self.start + self.fixed))
+        for ours, theirs, *_ in entries if self._comm.rank == 0 else ():
+            held, holding = (is_fixed[np.searchsorted(numbers, some)].all() for some in (ours, theirs))
+            if holding and not held:
+                warn(
+                    "The mesh's Dirichlet conditions fix the whole of a tied interface, so nothing passes across it. Its "
+                    '"on_boundary" includes the interface: give the ids of its other sides.'
+                )
         neighbours = csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape)
         rules = _eliminate(csr_array((weights, (points, nodes)), shape), neighbours, is_fixed).tocoo()
         return numbers[rules.row], numbers[rules.col], rules.data

@@ -160,9 +160,7 @@ class Pencil:
             return np.zeros((1, 1))
         for seed in (1, 2):
             x = self.noise(seed)
-            blocks = [
-                np.bincount(component, x * times(self.A, x * (component == c)), width) for c in range(width)
-            ]
+            blocks = [np.bincount(component, x * times(self.A, x * (component == c)), width) for c in range(width)]
             products = combine(self.comm, blocks)
             estimates.append(np.divide(products.T, products, out=np.zeros_like(products), where=products != 0))
         ratios = np.where(np.isclose(estimates[0], estimates[1], rtol=1e-8, atol=0), estimates[0], 0)
