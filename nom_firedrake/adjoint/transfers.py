@@ -56,9 +56,9 @@ class SensorBlock(LinearBlock):
         is_idle = markings and not any(output.is_functional_dependency for output in outputs)
         if is_idle and any(output.is_control_dependent for output in outputs) and self._cloud.comm.rank == 0:
             warn(
-                "Values from `at` depend on a control, but the tape does not lead from them to this functional. If they "
-                "are part of it, its gradient is wrong: np.array([...]) and float drop a number from the tape, so give "
-                "`at` all the points in one call. If they are not, read them under `with stop_annotating():`."
+                "Values from `at` depend on a control, but the tape does not lead from them to this functional. If "
+                "they are part of it, its gradient is wrong: np.array([...]) and float drop a number from the tape, so "
+                "give `at` all the points in one call. If they are not, read them under `with stop_annotating():`."
             )
         super().evaluate_adj(markings)
 

@@ -5,6 +5,7 @@ Point i has the function psi_i on its facets that is biorthogonal to their shape
 The psi_i add up to one, so the transpose hands a uniform traction to the mesh exactly.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import firedrake
@@ -36,7 +37,7 @@ class Mortar(NamedTuple):
 
 
 @untaped
-def mortar(geometry: Geometry, labels: list[Label], S: ufl.FunctionSpace, tolerance: float) -> Mortar:
+def mortar(geometry: Geometry, labels: Sequence[Label], S: ufl.FunctionSpace, tolerance: float) -> Mortar:
     """The interface of some labels with a scalar space. A point on none of their facets takes the value where it is."""
     comm, layout, mesh = geometry.comm, geometry.layout, S.mesh()
     facets, lone = _interface(geometry, labels)
@@ -65,7 +66,7 @@ def mortar(geometry: Geometry, labels: list[Label], S: ufl.FunctionSpace, tolera
     return Mortar(*(np.concatenate(comm.allgather(a)) for a in (rows[entries.row], entries.col, entries.data, pairs)))
 
 
-def _interface(geometry: Geometry, labels: list[Label]) -> tuple[Array, Array]:
+def _interface(geometry: Geometry, labels: Sequence[Label]) -> tuple[Array, Array]:
     """The facets that are this rank's to count, and its labelled points that lie on no labelled facet."""
     mask = np.logical_or.reduce([geometry.labelled_points(label) for label in labels])
     boundary, facets = geometry.boundary, np.empty((0, 1), int)

@@ -83,8 +83,8 @@ class Links:
             held, holding = (is_fixed[np.searchsorted(numbers, some)].all() for some in (ours, theirs))
             if holding and not held:
                 warn(
-                    "The mesh's Dirichlet conditions fix the whole of a tied interface, so nothing passes across it. Its "
-                    '"on_boundary" includes the interface: give the ids of its other sides.'
+                    "The mesh's Dirichlet conditions fix the whole of a tied interface, so nothing passes across it. "
+                    'Its "on_boundary" includes the interface: give the ids of its other sides.'
                 )
         neighbours = csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape)
         rules = _eliminate(csr_array((weights, (points, nodes)), shape), neighbours, is_fixed).tocoo()
