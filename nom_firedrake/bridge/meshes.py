@@ -41,7 +41,7 @@ def _body(mesh: firedrake.MeshGeometry) -> Body:
     if coordinates.ufl_element() != V.ufl_element():
         coordinates = firedrake.Function(V).interpolate(coordinates)
     x = coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension).copy()
-    numbers, owned = V.dof_dset.lgmap.block_indices.astype(np.int64), V.dof_dset.size
+    numbers, owned = _node_numbers(V), V.dof_dset.size
     nodes = V.cell_node_map().values
     period = None
     if mesh.coordinates.ufl_element().family() in ("Discontinuous Lagrange", "DQ"):
@@ -55,6 +55,13 @@ def _body(mesh: firedrake.MeshGeometry) -> Body:
     for number in _ids(mesh, "Face Sets"):
         body.boundaries[number] = numbers[_facets(mesh, V, number)]
     return body
+
+
+def _node_numbers(V: ufl.FunctionSpace) -> Array:
+    """The global number of each local node."""
+    if V.comm.size == 1:  # Firedrake would make a global section, which takes a fifth of the time of a cloud
+        return np.arange(V.dof_dset.size)
+    return V.dof_dset.lgmap.block_indices.astype(np.int64)
 
 
 def _ids(mesh: firedrake.MeshGeometry, label: str) -> list[int]:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from libc.stdint cimport int32_t, int64_t
-from libcpp.algorithm cimport sort
 from libcpp.vector cimport vector
 
 from nom_firedrake.bodies.points cimport array_of
@@ -12,12 +11,16 @@ ctypedef fused Index:
     int32_t
     int64_t
 
-cdef struct Product:
-    const int64_t* start
-    const int* via
-    int rows
-    const int64_t* indptr
-    const int* indices
+
+cdef extern from "forms/pattern.hpp" namespace "nom" nogil:
+    cdef struct Product:
+        const int64_t* start
+        const int* via
+        int rows
+        const int64_t* indptr
+        const int* indices
+
+    void unite(vector[Product]&, int, int, const int*, int, int64_t*, vector[int]&) except +
 
 
 def union(products, int begin, int end, const int[::1] key):
@@ -31,33 +34,9 @@ def union(products, int begin, int end, const int[::1] key):
     for start, via, indptr, indices in products:
         terms.push_back(Product(&start[0], &via[0], start.shape[0] - 1, &indptr[0], &indices[0]))
     cdef int64_t[::1] result = np.zeros(end - begin + 1, np.int64)
-    cdef vector[int] columns, seen = vector[int](key.shape[0], -1), row = vector[int](key.shape[0] + 1)
-    cdef Product p
-    cdef int a, j, size, k, rank
-    cdef int64_t t, e, at
+    cdef vector[int] columns
     with nogil:
-        for a in range(begin, end):
-            size = 0
-            for p in terms:
-                if a < p.rows:
-                    for t in range(p.start[a], p.start[a + 1]):
-                        for e in range(p.indptr[p.via[t]], p.indptr[p.via[t] + 1]):
-                            j = p.indices[e]
-                            row[size] = key[j]
-                            size += seen[j] != a
-                            seen[j] = a
-            at = columns.size()
-            columns.resize(at + size)
-            if size > 160:
-                sort(row.begin(), row.begin() + size)
-            for k in range(size):
-                rank = k
-                if size <= 160:  # counting the smaller ones has no branch to mispredict
-                    rank = 0
-                    for j in range(size):
-                        rank += row[j] < row[k]
-                columns[at + rank] = row[k]
-            result[a - begin + 1] = at + size
+        unite(terms, begin, end, &key[0], key.shape[0], &result[0] + 1, columns)
     return np.asarray(result), array_of(columns)
 
 

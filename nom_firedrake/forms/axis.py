@@ -20,6 +20,7 @@ from nom_firedrake.geometry import _cells
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.geometry.labels import Label
 from nom_firedrake.operators.sites import Sites, values_at
+from nom_firedrake.runtime.parallel import Array
 
 #: The entry of an integral's metadata that gives the radius of a form with no derivatives to be known by.
 KEY = "nom_firedrake_axis"
@@ -38,6 +39,11 @@ def radial_axis(geometry: Geometry, integrands: list[Expr]) -> int | None:
             if lo[axis] > -1e-12 * hi[axis] and not geometry.period[axis]:
                 return axis
     return None
+
+
+def on_axis(geometry: Geometry, axis: int) -> Array:
+    """Which of the owned points lie on the axis."""
+    return geometry.points[:, axis] < 1e-9 * np.sqrt(geometry.volumes)
 
 
 def revolved(form: ufl.Form, axis: int | None) -> ufl.Form:
@@ -91,17 +97,17 @@ def over_revolved_volume(geometry: Geometry, where: Label, axis: int) -> list[Qu
     (whole, *others), known = over_volume(geometry, where), _sites.setdefault(geometry, {})
     if ("volume", axis) not in known:
         assert geometry.cells is not None
-        on_axis = np.flatnonzero(geometry.points[:, axis] < 1e-9 * np.sqrt(geometry.volumes)).astype(np.int32)
-        cells = geometry.cells[np.isin(geometry.cells, on_axis).any(axis=1)]
+        points = np.flatnonzero(on_axis(geometry, axis)).astype(np.int32)
+        cells = geometry.cells[np.isin(geometry.cells, points).any(axis=1)]
         shares, r = _cells.corner_volumes(geometry.x, geometry.period, cells), geometry.x[cells, axis]
         # The mean of r over a corner's share of a triangle, or of a rectangle with a side on the axis.
         means = r.sum(axis=1, keepdims=True) / (4 if cells.shape[1] == 3 else 6)
-        x, size = geometry.x[on_axis], geometry.layout.size
+        x, size = geometry.x[points], geometry.layout.size
         moments, volumes = (
-            np.bincount(cells.ravel(), part.ravel(), size)[on_axis] for part in (shares * means, shares)
+            np.bincount(cells.ravel(), part.ravel(), size)[points] for part in (shares * means, shares)
         )
         x[:, axis] = moments / volumes
-        known["volume", axis] = Sites(on_axis, x, values_at(on_axis), None)
+        known["volume", axis] = Sites(points, x, values_at(points), None)
     sites = known["volume", axis]
     moved = np.isin(whole.points, sites.points)
     rows = np.searchsorted(sites.points, whole.points[moved]).astype(np.int32)

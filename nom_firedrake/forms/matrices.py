@@ -172,9 +172,10 @@ def _shared_pattern(layout: Layout, products: list[Product], block: int, spare: 
     """The pattern of some products, found once for all the forms that have them; kept in `spare` if diagonal."""
     graphs = [graph for product in products for graph in product if graph is not None]
     known = _patterns if graphs else spare
-    key = frozenset(tuple(None if graph is None else graph.token for graph in product) for product in products)
+    distinct = {tuple(None if graph is None else graph.token for graph in product): product for product in products}
+    key = frozenset(distinct)
     if anywhere(layout.comm, key not in known):
         for graph in graphs:
             finalize(graph, _patterns.pop, key, None)
-        known[key] = Pattern(layout, products, block)
+        known[key] = Pattern(layout, list(distinct.values()), block)
     return known[key]

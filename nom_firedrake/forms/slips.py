@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 
 from nom_firedrake.forms.analysis import FormAnalysis
+from nom_firedrake.forms.axis import on_axis
 from nom_firedrake.forms.penalties import Chooser, Term, components
 from nom_firedrake.forms.readings import read_coefficients
 from nom_firedrake.forms.samplers import FORCES, HOURGLASS, Sample
@@ -124,6 +125,8 @@ def _misfits(analysis: FormAnalysis, is_tangent: bool) -> Iterator[str]:
     mean = replace(chooser, softens=False).of_stiffness(terms, W)
     # A tangent that depends on the state may well be negative, or degenerate, in places.
     is_fixed = not analysis.terminals.functions
+    # A sound penalty vanishes with the radius.
+    at_axis = np.False_ if analysis.axis is None else on_axis(V.geometry, analysis.axis)[chosen]
     for pair, penalty in given.items():
         needs = [found[pair] for found in (mean, through) if pair in found]
         where = sum(map(np.abs, needs), np.zeros(len(penalty))) > 1e-9 * np.abs(penalty)
@@ -136,7 +139,7 @@ def _misfits(analysis: FormAnalysis, is_tangent: bool) -> Iterator[str]:
                 yield f"The hourglass penalty{name} is far too small for the form's stiffness"
             if share(size > 1e3 * np.abs(mean[pair]), is_stiff) == 1 and is_fixed:
                 yield f"The hourglass penalty{name} is far too large for the form's stiffness"
-            if share(size == 0, is_stiff) > 0.02 and is_fixed:
+            if share((size == 0) & ~at_axis, is_stiff) > 0.02 and is_fixed:
                 yield f"The hourglass term{name} is missing in a part of the body, where the solution may oscillate"
     for field, rows in components(V):
         for i in sorted(set(rows) - _held(analysis)):

@@ -101,11 +101,11 @@ void simplex_gradients(Points points, const int* cells, int64_t m, double* gradi
 
 // Pairs up faces. across[c * faces + f] is twice the cell beyond, plus 1 if the two disagree in orientation;
 // -1 on the boundary; -2 for a face that has collapsed. Returns a node of a face that three cells share, or -1.
-inline int match_faces(const int* cells, int64_t m, int width, const int* table, int faces, int corners, int n,
-                       int* across) {
+template <int faces, int corners>
+int match_faces(const int* cells, int64_t m, int width, const int* table, int n, int* across) {
     struct Face { std::array<int, 3> rest; int slot; };  // slot is twice the face's number, plus its parity
-    auto describe = [&](int64_t slot, Face& face) {
-        const int *cell = cells + slot / faces * width, *local = table + slot % faces * corners;
+    auto describe = [&](int slot, Face& face) {
+        const int *cell = cells + (int64_t)(slot / faces) * width, *local = table + slot % faces * corners;
         int v[4], size = 0;
         for (int k = 0; k < corners; ++k)
             if (corners == 1 || cell[local[k]] != cell[local[k + 1 < corners ? k + 1 : 0]]) v[size++] = cell[local[k]];
@@ -143,6 +143,15 @@ inline int match_faces(const int* cells, int64_t m, int width, const int* table,
                 across[a.slot / 2] = b.slot / 2 / faces * 2 + clash, across[b.slot / 2] = a.slot / 2 / faces * 2 + clash;
             }
     return -1;
+}
+
+inline int match_faces(const int* cells, int64_t m, int width, const int* table, int faces, int corners, int n,
+                       int* across) {
+    auto match = corners == 1   ? match_faces<2, 1>
+                 : corners == 2 ? (faces == 3 ? match_faces<3, 2> : match_faces<4, 2>)
+                 : corners == 3 ? match_faces<4, 3>
+                                : match_faces<6, 4>;
+    return match(cells, m, width, table, n, across);
 }
 
 // Signs that orient the cells of each connected piece alike, with a positive total. A cell that moving the points

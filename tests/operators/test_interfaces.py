@@ -7,6 +7,7 @@ from firedrake import *
 import nom_firedrake as nom
 from clouds import layered
 from problems import stress
+from quiet import strict
 
 MESHES = {
     "intervals": lambda: UnitIntervalMesh(10),
@@ -108,6 +109,7 @@ def test_axisymmetric_heat_flow_is_about_as_accurate_as_with_elements(quadrilate
     assert ratios.max() < 3
 
 
+@strict
 @pytest.mark.parametrize("inner_radius", [0, 0.3])
 @pytest.mark.parametrize("radial", [0, 1])
 def test_a_cylinder_in_tension_is_exact_on_the_axis_too(radial, inner_radius):

@@ -79,9 +79,10 @@ class Links:
         points, nodes, pairs = (np.searchsorted(numbers, some) for some in (points, nodes, pairs))
         shape = len(numbers), len(numbers)
         is_fixed = self._comm.allreduce(np.isin(numbers, self.start + self.fixed))
-        for ours, theirs, *_ in entries if self._comm.rank == 0 else ():
-            held, holding = (is_fixed[np.searchsorted(numbers, some)].all() for some in (ours, theirs))
-            if holding and not held:
+        for ours, theirs, shares, _ in entries if self._comm.rank == 0 else ():
+            held, holding = (is_fixed[np.searchsorted(numbers, some)] for some in (ours, theirs))
+            # Nodes behind the interface have small shares, from rounding or where it is curved.
+            if not held.all() and np.abs(shares[~holding]).sum() < 0.02 * np.abs(shares).sum():
                 warn(
                     "The mesh's Dirichlet conditions fix the whole of a tied interface, so nothing passes across it. "
                     'Its "on_boundary" includes the interface: give the ids of its other sides.'
