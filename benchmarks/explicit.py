@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 from firedrake import *
+from mpi4py import MPI
 
 import nom_firedrake as nom
 from benchmarks.common import ENVIRONMENT, Row, in_new_process, in_turns
@@ -40,9 +41,11 @@ run {STEPS}
 class Cube:
     """n**3 points that drift apart along x. With `cracking`, a crack runs between its halves."""
 
-    def __init__(self, material: str, n: int = 32, contact: bool = False, cracking: bool = False) -> None:
+    def __init__(
+        self, material: str, n: int = 32, contact: bool = False, cracking: bool = False, comm: MPI.Comm = COMM_WORLD
+    ) -> None:
         points = SPACING * np.stack(np.meshgrid(*[np.arange(n)] * 3, indexing="ij"), axis=-1).reshape(-1, 3)
-        cloud = nom.PointCloud(points, SPACING**3)
+        cloud = nom.PointCloud(points, SPACING**3, comm=comm)
         self.V, x = nom.VectorFunctionSpace(cloud, radius=HORIZON), SpatialCoordinate(cloud)
         u, v, self.t = nom.Function(self.V), TestFunction(self.V), Constant(0)
         length, present = sqrt(dot(jump(x), jump(x))), sqrt(dot(jump(x + u), jump(x + u)))
@@ -92,12 +95,26 @@ def speed(seconds: float) -> str:
 
 
 def at_scale(material: str, n: int) -> tuple[float, float]:
-    """The time for each bond and step, and the peak memory of set-up and steps for each bond, over all ranks."""
+    """The time for each bond and step, and the peak memory of set-up and steps for each bond."""
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     cube = Cube(material, n)
-    seconds = min(max(COMM_WORLD.allgather(cube(max(3, 3 * 100**3 // n**3)))) for _ in range(3))
-    peak = COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
-    return seconds, 1024 * peak / cube.bonds
+    seconds = min(cube(max(3, 3 * 100**3 // n**3)) for _ in range(3))
+    return seconds, 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / cube.bonds
+
+
+def on_two_ranks() -> list[float]:
+    """Median times for each bond and step of a million points: on one rank, on two, and in two unrelated runs."""
+    shared, own = Cube("own", 100), Cube("own", 100, comm=COMM_SELF)
+
+    def measure(work: Callable[[], float]) -> float:
+        seconds = work()
+        everyone = COMM_WORLD.Ibarrier()
+        while not everyone.Test():  # a rank that waits must leave its core idle
+            time.sleep(0.02)
+        return max(COMM_WORLD.allgather(seconds))
+
+    cases = lambda: own(4) if COMM_WORLD.rank == 0 else 0, lambda: shared(4), lambda: own(4) / 2
+    return np.median(in_turns(measure, cases, 15), axis=1).tolist()
 
 
 def bandwidth() -> float:
@@ -150,7 +167,10 @@ def rows() -> Iterator[Row]:
         yield Row("Its peak memory", f"{memory:.1f} bytes a bond", "", "", "32 at most; aim 16")
         read, share = f"{streamed / large / 1e9:.1f} GB/s", f"{streamed / large / limit:.0%} of the limit"
         yield Row("What it reads of its bonds", read, f"One core can read {limit / 1e9:.1f} GB/s", share, "")
-        if material == "own":
-            both, _ = in_new_process(at_scale, material, 100, ranks=2)
-            peer, ratio = f"One rank {1e-6 / large:.0f} million", f"{large / both:.2f} times the speed"
-            yield Row("The same on two ranks", speed(both), peer, ratio, "1.7")
+
+    one, two, unrelated = in_new_process(on_two_ranks, ranks=2)
+    for work, both, target in (
+        ("A million points on two ranks, a user's own form", two, "1.7"),
+        ("What the machine allows: two separate runs at once", unrelated, ""),
+    ):
+        yield Row(work, speed(both), f"One rank {1e-6 / one:.0f} million", f"{one / both:.2f} times the speed", target)
