@@ -14,14 +14,18 @@ from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.operators.graph import Graph
 from nom_firedrake.runtime.parallel import Array
 
-_ITEMS = "{0}_here = (const {1}*)items({0}_here, entries - first, sizeof({1}), {0}_spare);"
+_ITEMS = "{1} {0}_spare[SPAN]; const {1}* {0}_here = (const {1}*)items({0}, first, entries, sizeof({1}), {0}_spare);"
 
-_EACH_LIVE = "for (int l = 0; l < LANES; ++l) if (live[l]) { const int64_t e = first + l, j = indices[e];"
+_EACH_PACK = "for (int p = 0; p < packs; ++p) {"
 
-_FAILING = """const Mask failing = live & ({0}_of.all != 0);
+_FETCH = "fetch(far + {0}, table + {0}, {1}, indices_here + p * LANES);"
+
+_EACH_LIVE = "for (int l = 0; l < LANES; ++l) if (live[l]) { const int64_t e = first + p * LANES + l, j = indices[e];"
+
+_FAILING = """const Mask failing = live & ({0}_of[p].all != 0);
 live &= ~failing;
 if (__builtin_expect(any(failing), 0))
-    for (int l = 0; l < LANES; ++l) if (failing[l] && {1}[0]++ < {1}[1]) {1}[{1}[0] + 1] = first + l;"""
+    for (int l = 0; l < LANES; ++l) if (failing[l] && {1}[0]++ < {1}[1]) {1}[{1}[0] + 1] = first + p * LANES + l;"""
 
 
 class BondLoop:
@@ -68,11 +72,11 @@ class BondLoop:
     def _statement(self, node: int) -> str:
         read = self._arithmetic.inputs.get(node)
         if node in self._stored:
-            code = f"{self._stored[node]}_here[l]"
+            code = f"{self._stored[node]}_here[p * LANES + l]"
         elif isinstance(read, Read):
             code = self._sources.setdefault((read.source, read.far), f"in{len(self._sources)}")
             place = f"[{'ij'[read.far]} * {read.source.width} + {read.column}]"
-            code += "_here[l]" if read.source.kind == "bond" else place
+            code += "_here[p * LANES + l]" if read.source.kind == "bond" else place
         else:
             code = self._arithmetic.code(node, self._names)
         return f"const double {self._names[node]} = {code};"
@@ -86,43 +90,74 @@ class BondLoop:
         ]
 
     def _loop(self, writes: list[Write], near: list[int], columns: list[int], both: list[int]) -> list[str]:
-        point, bond = [*map(self._statement, near)], [*map(self._statement, both)]
+        point, (kept, stages) = [*map(self._statement, near)], self._stages(writes, columns, both)
         on_bonds = [name for (source, _), name in self._sources.items() if source.kind == "bond"]
-        arrays = [("indices", "int"), *((name, "double") for name in (*on_bonds, *self._stored.values()))]
-        values = dict.fromkeys(self._names[write.node] for write in writes)
+        arrays = [("indices", "int"), ("alive", "uint8_t")]
+        arrays += [(name, "double") for name in (*on_bonds, *self._stored.values())]
         sums = dict.fromkeys(self._names[write.node] for write in writes if write.row == "i")
-        scattered = self._additions(writes, ("j", "e"), "{}_of.at[l]")
+        scattered = self._additions(writes, ("j", "e"), "{}_of[p].at[l]")
         return [
             "const int64_t entries = sizes[1];",
             "for (int64_t k = begin; k < end; ++k) {",
             "const int64_t i = points[k], stop = indptr[i + 1];",
             *point,
             *(f"Pack {name}_sum = {{0}};" for name in sums),
-            "for (int64_t first = indptr[i] + 1; first < stop; first += LANES) {",
-            *(f"{kind} {name}_spare[LANES]; const {kind}* {name}_here = {name} + first;" for name, kind in arrays),
-            "uint64_t bytes;",
-            "if (__builtin_expect(first + LANES <= stop, 1)) bytes = living(alive, first, LANES);",
-            "else {",
-            "bytes = living(alive, first, entries - first) & ~(~(uint64_t)0 << 8 * (stop - first));",
+            "for (int64_t first = indptr[i] + 1; first < stop; first += SPAN) {",
+            "const int packs = stop - first < SPAN ? (stop - first + LANES - 1) / LANES : PACKS;",
             *(_ITEMS.format(*array) for array in arrays),
-            "}",
-            "if (!bytes) continue;",
-            f"Lanes far[{self._width or 1}], {', '.join(f'{name}_of' for name in values)};",
-            *(f"fetch(far + {c}, table + {c}, {self._width}, indices_here);" for c in range(0, self._width, QUAD)),
-            "#pragma omp simd",
-            "for (int l = 0; l < LANES; ++l) {",
-            *(f"const double {self._names[node]} = far[{c}].at[l];" for c, node in enumerate(columns)),
-            *bond,
-            *(f"{name}_of.at[l] = {name};" for name in values),
-            "}",
-            "Mask live = spread(bytes);",
+            f"Lanes {', '.join(f'{name}_of[PACKS]' for name in kept)};",
+            *(line for stage in stages for line in (_EACH_PACK, *stage, "}")),
+            _EACH_PACK,
+            "Mask live = living(alive_here, p, stop - first);",
             *(_FAILING.format(self._names[w.node], self._targets[w.target]) for w in writes if w.row == "failing"),
-            *(f"{name}_sum += only({name}_of.all, live);" for name in sums),
+            *(f"{name}_sum += only({name}_of[p].all, live);" for name in sums),
             *([_EACH_LIVE, *scattered, "}"] if scattered else []),
+            "}",
             "}",
             *self._additions(writes, ("i",), "across({}_sum)"),
             "}",
         ]
+
+    def _stages(self, writes: list[Write], columns: list[int], both: list[int]) -> tuple[list[str], list[list[str]]]:
+        """The names of the values that are kept for each lane, and the statements of each stage for one pack.
+
+        A stage ends with its square roots. They are slow to give a result, and the processor can work on the next pack
+        meanwhile only if that is near in the code. Ending stages at quotients too costs more in stores than it saves.
+        """
+        depth = dict.fromkeys(columns, 0)
+        for node in both:
+            depth[node] = max((depth[k] + self._is_root(k) for k in self._operands(node) if k in depth), default=0)
+        last = max(depth.values(), default=0)
+        for node in both:
+            if not self._operands(node):  # a bond's own value is read where it is first needed
+                depth[node] = min((depth[k] for k in both if node in self._operands(k)), default=last)
+        results = dict.fromkeys(write.node for write in writes)
+        kept = {k: None for node in both for k in self._operands(node) if depth.get(k, last) < depth[node]} | results
+        stages = []
+        for stage in range(last + 1):
+            own = [node for node in both if depth[node] == stage]
+            earlier = dict.fromkeys(k for node in own for k in self._operands(node) if depth.get(k, last) < stage)
+            fetched = columns if stage == 0 else []
+            stages.append(
+                [
+                    *([f"Lanes far[{self._width}];"] if fetched else []),
+                    *(_FETCH.format(c, self._width) for c in range(0, len(fetched), QUAD)),
+                    "#pragma omp simd",
+                    "for (int l = 0; l < LANES; ++l) {",
+                    *(f"const double {self._names[node]} = far[{c}].at[l];" for c, node in enumerate(fetched)),
+                    *("const double {0} = {0}_of[p].at[l];".format(self._names[node]) for node in earlier),
+                    *map(self._statement, own),
+                    *("{0}_of[p].at[l] = {0};".format(self._names[k]) for k in kept if depth.get(k, last) == stage),
+                    "}",
+                ]
+            )
+        return [self._names[node] for node in kept], stages
+
+    def _operands(self, node: int) -> Sequence[int]:
+        return () if node in self._stored else self._arithmetic.operation(node)[1]
+
+    def _is_root(self, node: int) -> bool:
+        return node not in self._stored and self._arithmetic.operation(node)[0].startswith("sqrt(")
 
     def _additions(self, writes: list[Write], rows: tuple[str, ...], value: str) -> list[str]:
         return [

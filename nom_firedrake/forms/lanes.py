@@ -9,6 +9,8 @@ LANES = """
 #else
 #define LANES 4
 #endif
+#define SPAN 64  // the bonds of a row that go through each stage together
+#define PACKS (SPAN / LANES)
 typedef double Pack __attribute__((vector_size(8 * LANES)));
 typedef int64_t Mask __attribute__((vector_size(8 * LANES)));
 typedef union { Pack all; double at[LANES]; } Lanes;
@@ -46,20 +48,19 @@ static inline void fetch(Lanes* columns, const double* table, int64_t width, con
 #endif
 }
 
-// LANES items from `first` on. At the end of the array they are a copy, padded with zeros.
-static inline const void* items(const void* first, int64_t left, size_t size, void* spare) {
-    if (__builtin_expect(left >= LANES, 1)) return first;
-    return memcpy(memset(spare, 0, LANES * size), first, left * size);
+// SPAN items of an array, or null if it is. At its end they are a copy, padded with zeros.
+static inline const void* items(const void* array, int64_t first, int64_t length, size_t size, void* spare) {
+    if (!array) return 0;
+    const char* from = (const char*)array + first * size;
+    if (__builtin_expect(length - first >= SPAN, 1)) return from;
+    return memcpy(memset(spare, 0, SPAN * size), from, (length - first) * size);
 }
 
-// A byte for each lane, which is 1 if its entry is alive and else 0.
-static inline uint64_t living(const uint8_t* alive, int64_t first, int64_t left) {
-    uint64_t bytes = 0x0101010101010101, spare;
-    if (alive) memcpy(&bytes, items(alive + first, left, 1, &spare), LANES);
-    return bytes & ~(uint64_t)0 >> (64 - 8 * LANES);
-}
-
-static inline Mask spread(uint64_t bytes) {
+// Which lanes of pack p are among the first `count` entries, and alive. Each entry's byte is 1 or 0.
+static inline Mask living(const uint8_t* alive, int p, int64_t count) {
+    uint64_t bytes = 0x0101010101010101;
+    if (alive) memcpy(&bytes, alive + p * LANES, LANES);
+    if (count - p * LANES < LANES) bytes &= ~(~(uint64_t)0 << 8 * (count - p * LANES));
     Flags bits;
     for (int l = 0; l < LANES; ++l) bits.at[l] = (int64_t)1 << 8 * l;
     return (bits.all & (int64_t)bytes) != 0;
