@@ -70,7 +70,7 @@ class BondFunction(BondField):
 
     @property
     def ends(self) -> Array:
-        """``(bonds, 2)``: each bond's point and neighbour, as in ``cloud.numbers``. Collective.
+        """A row for each bond with its point and its neighbour, as in ``cloud.numbers``. Collective.
 
         >>> cloud = nom.PointCloud([[0], [1], [2], [3]], volumes=1.0)
         >>> V = nom.FunctionSpace(cloud, radius=1.5)  # three pairs of neighbours, so six bonds

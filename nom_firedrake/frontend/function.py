@@ -89,7 +89,7 @@ class Function(Field):
 
     @property
     def dat(self) -> Dat:
-        """The values under Firedrake's names: ``data``, ``data_ro``, ``vec``, ``vec_ro`` and ``vec_wo``.
+        """The values under Firedrake's names ``data``, ``data_ro``, ``vec``, ``vec_ro`` and ``vec_wo``.
 
         >>> u = nom.Function(nom.FunctionSpace(nom.PointCloud.from_mesh(UnitSquareMesh(2, 2))))
         >>> u.dat.data[:] = 1
