@@ -81,7 +81,6 @@ def test_the_peak_stress_at_a_hole_is_kirschs():
     bcs = [nom.DirichletBC(V.sub(k), 0, cloud.mark_boundary(f"axis {k}", z < 1e-9)) for k, z in enumerate((x, y))]
     nom.solve(nom.stabilise(F, u) == 0, u, bcs=bcs)
     peak = nom.Function(nom.FunctionSpace(cloud)).interpolate(stress(u)[0, 0]).values.max()
-    print(len(cloud.points), peak)
     assert len(cloud.points) < 10_000 and peak == pytest.approx(3, rel=0.005)
 
 
@@ -96,7 +95,6 @@ def test_an_inclined_crack_has_the_factors_of_the_infinite_plate(degrees):
     F = inner(stress(u), grad(v)) * dx - v[1] * ds(top)
     nom.solve(nom.stabilise(F, u) == 0, u, bcs=[nom.DirichletBC(V.sub(k), 0, held[k]) for k in (0, 1)])
     errors = np.array(nom.stress_intensity(u, 1, E, NU, "stress")) / (np.sqrt(np.pi) * tip[0] * tip) - 1
-    print(len(cloud.points), errors)
     assert len(cloud.points) < 30_000 and errors.shape == (2, 2) and np.abs(errors).max() < 0.005
     along, across = (cloud.points @ np.array([tip, (-tip[1], tip[0])]).T).T
     on_crack = across[(np.abs(along) < 0.999) & (np.abs(across) < 1e-4)]

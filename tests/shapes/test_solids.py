@@ -103,7 +103,6 @@ def test_a_ball_with_missing_and_reversed_facets(tmp_path):
     V = nom.FunctionSpace(cloud)
     u, v = nom.Function(V), TestFunction(V)
     nom.solve(nom.stabilise(inner(grad(u), grad(v)) * dx - v * dx, u) == 0, u, bcs=nom.DirichletBC(V, 0, "on_boundary"))
-    print(len(cloud.points), cloud.volumes.sum() / (4 * np.pi / 3), 6 * u.at(0, 0, 0))
     assert cloud.volumes.sum() == pytest.approx(4 * np.pi / 3, rel=0.01)
     assert u.at(0, 0, 0) == pytest.approx(1 / 6, rel=0.02)
     assert np.abs(np.linalg.norm(on_label(cloud), axis=1) - 1).max() < 0.005
