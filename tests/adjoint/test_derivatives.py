@@ -7,11 +7,11 @@ import pytest
 from checkpoint_schedules import Revolve
 from firedrake import *
 from firedrake.adjoint import *
-from gradients import TIGHT, check, diffusion, direction, recording, smooth, square, with_numbers
 
 import nom_firedrake as nom
 from clouds import layered
 from conftest import run_python
+from gradients import TIGHT, check, diffusion, direction, recording, smooth, square, with_numbers
 
 
 @pytest.fixture(scope="module")

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from firedrake import *
 from firedrake.adjoint import *
-from gradients import diffusion, recording, smooth, square
 
 import nom_firedrake as nom
+from gradients import diffusion, recording, smooth, square
 from quiet import strict
 
 

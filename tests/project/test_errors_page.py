@@ -9,10 +9,10 @@ import pytest
 import shapely
 from firedrake import *
 from firedrake.adjoint import Control, ReducedFunctional
-from gradients import recording
 
 import nom_firedrake as nom
 from clouds import grid
+from gradients import recording
 from quiet import strict
 
 PAGE = Path(__file__).parents[2] / "docs" / "errors.md"
