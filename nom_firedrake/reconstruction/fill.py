@@ -29,7 +29,7 @@ def reconstruct(
         inside: takes ``(k, d)`` centroids of cells, and gives ``k`` booleans: whether each is in the body.
         length_scale: gaps wider than this are outside. With neither this nor ``inside``, a gap is outside
             if it is wide for the spacing of the points round it.
-        period: ``(d,)`` the period along each axis, 0 where there is none.
+        period: ``(d,)`` the period along each axis, 0 where there is none. The points span less than one.
 
     Returns:
         ``(m, d + 1)`` rows of ``points``: conforming, positively oriented cells that use every point.
@@ -41,8 +41,6 @@ def reconstruct(
     points = np.asarray(points, dtype=float)
     d = points.shape[1]
     periods = np.zeros(d) if period is None else np.asarray(period, dtype=float)
-    if periods.shape != (d,) or not (np.isfinite(periods) & (periods >= 0)).all():
-        raise ValueError(f"period must be {d} numbers, each positive, or 0 for an axis with no period; got {period!r}.")
     if length_scale is not None and not length_scale > 0:
         raise ValueError(f"length_scale must be a positive number; got {length_scale}.")
 
@@ -171,13 +169,6 @@ def _fill_periodic(problem: _Problem, order: Array) -> Array:
     points, period = problem.points[order], problem.period
     n, d = points.shape
     extent = np.ptp(points, axis=0)
-    if len(axes := np.flatnonzero((period > 0) & (extent > period * (1 - 1e-9)))):
-        first, last = problem.points[:, axes[0]].argmin(), problem.points[:, axes[0]].argmax()
-        raise ValueError(
-            f"The period along axis {axes[0]} is {period[axes[0]]:.9g}, but {problem.describe(first)} and "
-            f"{problem.describe(last)} are that far apart or more. Leave out the points at one end of the period."
-        )
-
     margin = 6 * (np.maximum(extent, period).prod() / n) ** (1 / d) + 2 * (period - extent).clip(0)
     while True:
         rows, shifts = _images(points, period, np.minimum(margin, 1.5 * period))

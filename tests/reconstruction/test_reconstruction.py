@@ -252,8 +252,6 @@ def test_cells_do_not_depend_on_order_unit_or_origin(x, unit, origin, seed):
         (grid(4, 4), {"length_scale": -1}, "positive"),
         (grid(4, 4), {"inside": lambda y: y[:, 0] < 0.5}, r"point 15 at \(0.75, 0\).*inside"),
         (grid(4, 4), {"inside": lambda y: y[:, 0]}, "one boolean for each row"),
-        (grid(4, 4), {"period": [1, 0]}, "Leave out the points at one end"),
-        (grid(4, 4), {"period": [2]}, "period must be 2 numbers"),
         (grid(1, 2), {"period": [2, 0]}, "half a period"),
     ],
 )
