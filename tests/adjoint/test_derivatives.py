@@ -292,4 +292,4 @@ def test_a_linear_gradient_factors_nothing_again(V):
 
 
 def test_three_ranks(tmp_path):
-    run_python([Path(__file__).with_name("gradients.py")], tmp_path, 3)
+    run_python([Path(__file__).parents[1] / "gradients.py"], tmp_path, 3)
