@@ -19,6 +19,12 @@ del sys.argv[1:]
 # A shell starts a background job with Ctrl-C ignored, and the tests of interrupts need it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
+# Each worker keeps itself and its ranks to its own cores. A rank that shared one with another worker would yield it for
+# a whole time slice at every message, while its partners spin.
+if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
+    cores, workers = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+    os.sched_setaffinity(0, cores[int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw")) % len(cores) :: workers])
+
 FOLDERS = sorted({path.parent for path in [*Path(__file__).parent.rglob("*.py"), Path(demo_runs.__file__)]})
 
 # Taken before MPI starts in this process and adds variables that would confuse a second launcher.
@@ -32,7 +38,8 @@ ENVIRONMENT = {
 
 def run_python(arguments, folder, ranks=None):
     """The standard output of Python run in a folder, under mpiexec if given a number of ranks."""
-    launcher = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "mpi4py"] if ranks else [sys.executable]
+    parallel = ["mpiexec", "--bind-to", "none", "-n", str(ranks), sys.executable, "-m", "mpi4py"]
+    launcher = parallel if ranks else [sys.executable]
     done = subprocess.run(
         [*launcher, *map(str, arguments)], cwd=folder, env=ENVIRONMENT, capture_output=True, text=True, timeout=600
     )
