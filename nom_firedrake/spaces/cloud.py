@@ -16,6 +16,7 @@ from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.operators.operators import Operators
 from nom_firedrake.runtime.errors import NotFiredrakes
 from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.runtime.shutdown import keep_world_open
 
 _CELLS = {1: ufl.interval, 2: ufl.triangle, 3: ufl.tetrahedron}
 
@@ -42,6 +43,7 @@ class Cloud(ufl.Mesh, NotFiredrakes):
     }
 
     def __init__(self, geometry: Geometry, source_mesh: firedrake.MeshGeometry | None = None) -> None:
+        keep_world_open(geometry.comm)
         self.comm, self._geometry, self.source_mesh = geometry.comm, geometry, source_mesh
         self.made_mesh: firedrake.MeshGeometry | None = None
         self.operators: WeakValueDictionary[Hashable, Operators] = WeakValueDictionary()
