@@ -19,7 +19,7 @@ from nom_firedrake.frontend.cofunction import Cofunction
 from nom_firedrake.frontend.diagnostics import SupportRadius, bond_count, damage, error_indicator, hourglass_energy
 from nom_firedrake.frontend.function import Dt, Function, project
 from nom_firedrake.frontend.intensity import stress_intensity
-from nom_firedrake.frontend.stabilise import stabilise
+from nom_firedrake.stabilisation.stabilise import stabilise
 from nom_firedrake.plots.plots import plot, plot_deformed, plot_support
 from nom_firedrake.solvers.eigen import LinearEigenproblem, LinearEigensolver
 from nom_firedrake.solvers.problems import LinearVariationalProblem, NonlinearVariationalProblem

@@ -40,9 +40,9 @@ class Formula:
         terminals, bond_fields: what it reads.
     """
 
-    def __init__(self, cloud: Cloud, test: ufl.Argument | None, pieces: Sequence[Piece], axial: bool = False) -> None:
-        self.cloud, self._test, self._axial = cloud, test, axial
-        self._pieces = [self._without_slopes(piece) for piece in pieces]
+    def __init__(self, cloud: Cloud, test: ufl.Argument | None, pieces: Sequence[Piece]) -> None:
+        self.cloud, self._test = cloud, test
+        self._pieces = list(pieces)
         found = {id(t): t for piece in self._pieces for t in traverse_unique_terminals(piece.integrand)}.values()
         self.terminals: list[Terminal] = sorted((t for t in found if isinstance(t, Terminal)), key=_key)
         self.bond_fields = [t for t in found if isinstance(t, BondField)]
@@ -53,7 +53,7 @@ class Formula:
     def of_form(cls, form: ufl.Form) -> "Formula":
         """That of a form with no trial function."""
         analysis = assembler(form).analysis
-        return cls(analysis.cloud, next(iter(form.arguments()), None), analysis.pieces, analysis.terminals.axial)
+        return cls(analysis.cloud, next(iter(form.arguments()), None), analysis.pieces)
 
     @classmethod
     def at_points(cls, V: Space, expression: Expr, weights: Array) -> "Formula":
@@ -85,12 +85,6 @@ class Formula:
     def _weights(self) -> Field:
         assert self._test is not None
         return Field(self._test.ufl_function_space())
-
-    def _without_slopes(self, piece: Piece) -> Piece:
-        if self._test is None or not piece.quadrature.loads_only:
-            return piece
-        slope = ufl.classes.Grad(self._test)
-        return piece._replace(integrand=ufl.replace(piece.integrand, {slope: ufl.zero(*slope.ufl_shape)}))
 
     def _stand_in(self, terminal: Terminal, role: str) -> Field:
         """A function of a terminal's space. For a constant that is "R", since UFL differentiates only by functions."""
@@ -135,7 +129,7 @@ class Formula:
                 integrand = _derivative(integrand, functions.get(by, by), test)
             pieces.append(piece._replace(integrand=integrand))
         spaces = [] if test is None else [test.ufl_function_space()]
-        analysis = FormAnalysis.of_pieces(self.cloud, spaces, pieces, self._axial)
+        analysis = FormAnalysis.of_pieces(self.cloud, spaces, pieces)
         return VectorAssembler(analysis) if spaces else ScalarAssembler(analysis)
 
 

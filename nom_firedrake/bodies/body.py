@@ -46,6 +46,7 @@ class Body:
         period: ``(d,)`` the period along each axis, 0 where there is none; or None.
         notes: warnings about the file that the body came from.
         outline: this rank's rows of the arrays that describe the true shape, if that is known; see `shapes.outline`.
+        axisymmetric: whether it is the section of a body of revolution, with the radius first.
     """
 
     points: Array
@@ -60,6 +61,7 @@ class Body:
     period: Array | None = None
     notes: list[str] = field(default_factory=list)
     outline: dict[str, Array] = field(default_factory=dict)
+    axisymmetric: bool = False
 
     def emptied(self) -> "Body":
         """The share of a rank that gives nothing."""
@@ -80,6 +82,7 @@ class Body:
             self.period,
             self.notes,
             none_of(self.outline),
+            self.axisymmetric,
         )
 
 

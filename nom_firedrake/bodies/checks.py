@@ -6,6 +6,10 @@ from mpi4py import MPI
 from nom_firedrake.bodies.body import Body, describe_point
 from nom_firedrake.runtime.parallel import Array, Comm, combine, refuse
 
+#: A point lies on an axis if it is nearer than this share of the body's width. Any value between
+#: the rounding of a file's coordinates and the least spacing works.
+AXIS_ROUNDING = 1e-10
+
 
 def refuse_points(comm: Comm, bad: Array, numbers: Array, points: Array, message: str) -> None:
     """Raise on every rank if a point is bad. ``{point}`` in the message is the bad one with the least number."""
@@ -43,6 +47,8 @@ def check_body(comm: Comm, body: Body) -> None:
     lo, hi = bounding_box(comm, points)
     if body.period is not None:
         _check_period(comm, body, lo)
+    if body.axisymmetric:
+        _check_section(comm, body, lo, hi)
     centred = points - (lo + hi) / 2
     mean = combine(comm, np.ones(len(points)) @ centred) / total
     spread = np.linalg.eigvalsh(combine(comm, centred.T @ centred) / total - np.outer(mean, mean))
@@ -52,6 +58,26 @@ def check_body(comm: Comm, body: Body) -> None:
             f"The points of this {dim}D array all lie {'on a line' if rank == 1 else 'in a plane'}. "
             f"Give {rank} coordinate{'s' * (rank - 1)} for each point; curves and surfaces in space are not supported."
         )
+
+
+def _check_section(comm: Comm, body: Body, lo: Array, hi: Array) -> None:
+    if len(lo) != 2:
+        raise ValueError(f"axisymmetric=True is for a section in 2D, and this cloud is {len(lo)}D.")
+    if body.period is not None and body.period[0]:
+        raise ValueError("With axisymmetric=True x is the radius, so only y may have a period.")
+    rounding = AXIS_ROUNDING * (hi[0] - lo[0])
+    if lo[0] < -rounding and hi[0] > rounding:
+        raise ValueError(
+            f"With axisymmetric=True x is the radius, and here it runs from {lo[0]:g} to "
+            f"{hi[0]:g}. Give the half of the section on one side of the axis x = 0."
+        )
+    if body.cells is None:
+        message = (
+            "{point} lies on the axis, where a particle has no mass. With axisymmetric=True "
+            "leave out the volumes, so that cells are reconstructed."
+        )
+        on_axis = np.abs(body.points[:, 0]) <= rounding
+        refuse_points(comm, on_axis, body.numbers, body.points, message)
 
 
 def _check_period(comm: Comm, body: Body, lo: Array) -> None:

@@ -7,7 +7,7 @@ import ufl
 from ufl.algorithms.analysis import has_type
 from ufl.classes import Expr
 
-from nom_firedrake.forms import axis, measures, quadrature
+from nom_firedrake.forms import measures, quadrature
 from nom_firedrake.forms.collocation import by_parts
 from nom_firedrake.forms.contacts import Contacts
 from nom_firedrake.forms.pairs import Pairs, over_pairs
@@ -42,7 +42,6 @@ class FormAnalysis:
     Attributes:
         spaces: the test space and the trial space, as far as the form has them.
         pieces: what it sums.
-        axis: which coordinate is the radius, if the form is axisymmetric.
     """
 
     def __init__(self, form: ufl.Form, keep_hourglass: bool = False, beside: Sequence[Expr] = ()) -> None:
@@ -53,30 +52,19 @@ class FormAnalysis:
         integrals = list(self._integrals(form))
         self.terminals = Terminals(self.cloud, [*(integrand for *_, integrand in integrals), *beside])
         self._keep_hourglass = keep_hourglass
-        volume = [integrand for setting, *_, integrand in integrals if setting == "volume"]
-        self.axis: int | None = form.integrals()[0].metadata().get(axis.KEY)
-        if self.axis is None and not self._is_collocated():
-            self.axis = axis.radial_axis(self.cloud.geometry, volume)
-        self.terminals.axial = self.axis is not None
         self._groups: dict[Hashable, list[Group]] = {}
         self.pieces: list[Piece] = []
         for setting, where, pairs, integrand in integrals:
             for group in self._groups_on(pairs, where) if pairs else self._groups_of(setting, where, integrand):
-                on_axis = self.axis if group.quadrature.loads_only else None
-                on_it = axis.with_limits if self.spaces else axis.left_on
-                summand = integrand if on_axis is None else on_it(integrand, on_axis)
-                self._add(group.terms, Piece(setting, where, pairs, group.quadrature, summand))
-                if on_axis is not None and self.spaces:
-                    group.terms = {key: node for key, node in group.terms.items() if not key[0].sampler.degree}
+                self._add(group.terms, Piece(setting, where, pairs, group.quadrature, integrand))
         self._finish()
 
     @classmethod
-    def of_pieces(cls, cloud: Cloud, spaces: list[Space], pieces: Sequence[Piece], axial: bool) -> "FormAnalysis":
+    def of_pieces(cls, cloud: Cloud, spaces: list[Space], pieces: Sequence[Piece]) -> "FormAnalysis":
         """The analysis of a sum of pieces as they stand, such as the derivatives of another's."""
         self = cls.__new__(cls)
         self.cloud, self.spaces, self.pieces, self._groups, self._keep_hourglass = cloud, spaces, [], {}, False
         self.terminals = Terminals(cloud, [piece.integrand for piece in pieces])
-        self.terminals.axial = axial
         for piece in pieces:
             if piece.pairs:
                 (group,) = self._groups_on(piece.pairs, piece.where)
@@ -107,12 +95,8 @@ class FormAnalysis:
         arguments: tuple[Hashable, ...] = (where,)
         if setting == "crack":
             rule = quadrature.over_crack
-        elif setting == "surface" and self.axis is not None and axis.has_factor(integrand, self.axis):
-            rule, arguments = axis.over_revolved_boundary, (where, self.axis)
         elif setting == "surface":
             rule = quadrature.over_boundary
-        elif setting == "volume" and self.axis is not None:
-            rule, arguments = axis.over_revolved_volume, (where, self.axis)
         elif setting == "volume" and has_sites and not has_type(integrand, ufl.classes.Grad):
             rule = quadrature.over_points
         if (rule, arguments) not in self._groups:

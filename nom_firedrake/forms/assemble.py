@@ -7,7 +7,6 @@ import ufl
 from nom_firedrake.forms.analysis import FormAnalysis
 from nom_firedrake.forms.matrices import MatrixAssembler
 from nom_firedrake.forms.numbers import BorderedMatrix, BorderedVector
-from nom_firedrake.forms.slips import check_tangent
 from nom_firedrake.forms.vectors import ScalarAssembler, VectorAssembler
 from nom_firedrake.runtime.progress import stage
 
@@ -15,14 +14,12 @@ _PLAIN = ScalarAssembler, VectorAssembler, MatrixAssembler
 _BORDERED = ScalarAssembler, BorderedVector, BorderedMatrix
 
 
-def assembler(form: ufl.Form, warn: bool = False) -> Any:
-    """The assembler of a form, made once and kept with it. With `warn`, its hourglass terms are checked."""
+def assembler(form: ufl.Form) -> Any:
+    """The assembler of a form, made once and kept with it."""
     cache = getattr(form, "_cache", {})
     if "nom_firedrake" not in cache:
         with stage("NOMCompileForm", "Compiling a form"):
             analysis = FormAnalysis(form)
             kinds = _BORDERED if any(V.numbers for V in analysis.spaces) else _PLAIN
             cache["nom_firedrake"] = kinds[len(analysis.spaces)](analysis)
-    if warn and not cache.get("nom_firedrake_is_sound"):
-        cache["nom_firedrake_is_sound"] = check_tangent(cache["nom_firedrake"].analysis)
     return cache["nom_firedrake"]

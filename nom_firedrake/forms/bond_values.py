@@ -40,7 +40,7 @@ class BondEvaluator:
 
 def bond_node(terminals: Terminals, bonds: Bonds, expression: Expr) -> int:
     """The node of an expanded scalar on bonds."""
-    terminals.setting, terminals.sites, terminals.pairs, terminals.axial = "bonds", (), bonds, False
+    terminals.setting, terminals.sites, terminals.pairs = "bonds", (), bonds
     return Scalariser(terminals)(expression).get((), terminals.arithmetic.zero)
 
 

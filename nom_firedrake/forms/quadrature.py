@@ -23,7 +23,6 @@ class Quadrature:
         bonds: if given, each point stands for its bonds in these operators.
         sites: if given, `points` counts among these. On a crack there are those of '+' and those of '-'.
         facets: for pieces of whole boundary facets, the facet of each.
-        loads_only: whether it leaves out the terms with a derivative of the test function.
     """
 
     points: Array
@@ -32,7 +31,6 @@ class Quadrature:
     bonds: Operators | None = None
     sites: tuple[Sites, ...] = ()
     facets: Array | None = None
-    loads_only: bool = False
 
 
 def unweighted(points: Array) -> Quadrature:

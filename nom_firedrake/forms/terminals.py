@@ -47,7 +47,6 @@ class Terminals:
         setting, sites: where the expression in hand is evaluated. Under dS there are sites for '+' and for '-'.
         pairs: what it is summed over, if it is on bonds.
         sums: the bond sums that hold arguments, each after those within it.
-        axial: whether the form is axisymmetric.
     """
 
     def __init__(self, cloud: Cloud, expressions: list[Expr]) -> None:
@@ -56,7 +55,6 @@ class Terminals:
         self.sites: tuple[Sites, ...] = ()
         self.pairs: Pairs | None = None
         self.sums: list[LinearSum] = []
-        self.axial = False
         self._all_sites: list[Sites | None] = [None]
         found = {id(t): t for expression in expressions for t in traverse_unique_terminals(expression)}.values()
         for terminal in found:
@@ -99,7 +97,7 @@ class Terminals:
         degree = HOURGLASS if self.setting == "hourglass" and side else len(axes)
         use = Use.POINT
         if degree != VALUE and self.setting in ("volume", "bonds", "hourglass"):
-            use = Use.AXIAL if self.axial and degree == 1 else Use.VOLUME
+            use = Use.VOLUME
         slot = derivatives(self.geometry.dim, degree).index(axes) if axes else 0
         known = isinstance(terminal, Field)
         field = 2 + [f.count() for f in self.functions].index(terminal.count()) if known else terminal.number()

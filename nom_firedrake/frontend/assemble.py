@@ -12,7 +12,6 @@ from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.cloud_matrix import CloudMatrix
 from nom_firedrake.forms.constraints import Conditions, Constraints, listed
 from nom_firedrake.forms.loads import present_entries
-from nom_firedrake.forms.slips import watch_loads
 from nom_firedrake.frontend.cofunction import Cofunction
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.errors import UnsupportedError
@@ -81,7 +80,7 @@ def assemble(
     if isinstance(form, Cofunction) and form.space is not None:
         V, values = form.space, present_entries(form)
     else:
-        assemble_form = assembler(form, warn=isinstance(form, ufl.Form) and len(form.arguments()) == 2)
+        assemble_form = assembler(form)
         spaces = assemble_form.analysis.spaces
         PETSc.garbage_cleanup(assemble_form.analysis.cloud.comm)  # in parallel, PETSc frees objects only when asked
         if diagonal and (len(spaces) != 2 or spaces[0] != spaces[1]):
@@ -92,8 +91,6 @@ def assemble(
             return assemble_form()
         if len(spaces) == 2 and not diagonal:
             return _matrix(form, bcs, tensor, weight, options_prefix)
-        if not diagonal:
-            watch_loads(form, assemble_form.analysis)
         V, values = spaces[0], assemble_form.diagonal() if diagonal else assemble_form()
     constraints = Constraints(V, bcs)
     if diagonal or zero_bc_nodes:

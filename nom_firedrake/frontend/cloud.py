@@ -42,6 +42,7 @@ class PointCloud(Cloud):
         inside: for reconstruction: takes ``(k, d)`` coordinates and says which lie in the body.
         length_scale: for reconstruction: gaps wider than this lie outside the body.
         period: the period along each axis, with None for an axis that has none.
+        axisymmetric: whether a 2D cloud is the section of a body of revolution about x = 0.
         comm: the ranks that share the cloud.
 
     The cloud orders its points along a space-filling curve. Every array of one value for each point follows
@@ -60,9 +61,11 @@ class PointCloud(Cloud):
         inside: Inside = None,
         length_scale: float | None = None,
         period: arrays.Period = None,
+        axisymmetric: bool = False,
         comm: Comm = MPI.COMM_WORLD,
     ) -> None:
-        super().__init__(Geometry(comm, arrays.replicated_body(comm, points, volumes, period, inside, length_scale)))
+        body = arrays.replicated_body(comm, points, volumes, period, inside, length_scale)
+        super().__init__(_shared_out(comm, body, axisymmetric))
 
     @classmethod
     def of(cls, geometry: Geometry, source_mesh: firedrake.MeshGeometry | None = None) -> Self:
@@ -73,35 +76,43 @@ class PointCloud(Cloud):
 
     @classmethod
     def from_parts(
-        cls, points: ArrayLike, volumes: ArrayLike, *, period: arrays.Period = None, comm: Comm = MPI.COMM_WORLD
+        cls,
+        points: ArrayLike,
+        volumes: ArrayLike,
+        *,
+        period: arrays.Period = None,
+        axisymmetric: bool = False,
+        comm: Comm = MPI.COMM_WORLD,
     ) -> Self:
         """A cloud of which each rank gives its own points and volumes. Points are numbered rank after rank.
 
         Args:
             points: this rank's ``(n, d)`` coordinates.
             volumes: theirs, ``(n,)`` or one number.
-            period, comm: as for `PointCloud`.
+            period, axisymmetric, comm: as for `PointCloud`.
 
         >>> mine = [[COMM_WORLD.rank + x] for x in (0.25, 0.75)]
         >>> cloud = nom.PointCloud.from_parts(mine, volumes=0.5)
         >>> nom.assemble(1 * dx(domain=cloud)) / COMM_WORLD.size
         1.0
         """
-        return cls.of(Geometry(comm, arrays.partial_body(comm, points, volumes, period)))
+        body = arrays.partial_body(comm, points, volumes, period)
+        return cls.of(_shared_out(comm, body, axisymmetric))
 
     @classmethod
-    def from_mesh(cls, mesh: firedrake.MeshGeometry) -> Self:
+    def from_mesh(cls, mesh: firedrake.MeshGeometry, *, axisymmetric: bool = False) -> Self:
         """The vertices of a Firedrake mesh where they are now, with its volumes, boundary, and cell and facet ids.
 
         Args:
             mesh: of intervals, triangles, quadrilaterals, tetrahedra or hexahedra. It may be periodic.
+            axisymmetric: as for `PointCloud`.
 
         >>> cloud = nom.PointCloud.from_mesh(RectangleMesh(4, 2, 2, 1))
         >>> len(cloud.points), round(nom.assemble(1 * ds(domain=cloud)), 8)
         (15, 6.0)
         """
         body = body_of_mesh(mesh)
-        return cls.of(Geometry(mesh.comm, body), mesh)
+        return cls.of(_shared_out(mesh.comm, body, axisymmetric), mesh)
 
     @classmethod
     def read(
@@ -111,6 +122,7 @@ class PointCloud(Cloud):
         comm: Comm = MPI.COMM_WORLD,
         inside: Inside = None,
         length_scale: float | None = None,
+        axisymmetric: bool | None = None,
         **options: Any,
     ) -> Self:
         """A cloud from a mesh file or a table of particles, which the first rank reads.
@@ -122,6 +134,7 @@ class PointCloud(Cloud):
         Args:
             path: the file.
             comm, inside, length_scale: as for `PointCloud`.
+            axisymmetric: as for `PointCloud`. By default it is true for a deck of axisymmetric elements.
             options: those above.
 
         >>> with open("square.csv", "w") as file:
@@ -133,7 +146,9 @@ class PointCloud(Cloud):
             body = from_first_rank(comm, lambda: completed(read_body(path, **options), inside, length_scale))
         for note in body.notes:
             warn(f"{path}: {note}")
-        return cls.of(Geometry(comm, body))
+        if axisymmetric is None:
+            axisymmetric = body.axisymmetric
+        return cls.of(_shared_out(comm, body, axisymmetric))
 
     @classmethod
     def from_shape(
@@ -142,6 +157,7 @@ class PointCloud(Cloud):
         spacing: SupportsFloat | Callable[[Array], ArrayLike],
         cracks: Iterable[ArrayLike] = (),
         *,
+        axisymmetric: bool = False,
         comm: Comm = MPI.COMM_WORLD,
     ) -> Self:
         """Fill a shape with points that lie on its surface and keep its corners. The first rank does the work.
@@ -152,7 +168,7 @@ class PointCloud(Cloud):
             spacing: the distance between neighbours: a number, or a function from ``(n, d)`` coordinates to n numbers.
             cracks: the vertices of each crack, as for `add_crack`. They get the ids 1, 2, ... In 2D, points lie on
                 both faces of each and are graded towards its tips.
-            comm: the ranks that share the cloud.
+            axisymmetric, comm: as for `PointCloud`.
 
         >>> import shapely
         >>> frame = shapely.box(0, 0, 3, 3) - shapely.box(1, 1, 2, 2)
@@ -165,20 +181,28 @@ class PointCloud(Cloud):
         with together(comm):
             given = [] if cracks is None else list(cracks)
             body, drawn = body_of_shape(shape, spacing, given) if comm.rank == 0 else (None, [])
-        cloud = cls.of(Geometry(comm, from_first_rank(comm, lambda: cast(Body, body))))
+        share = from_first_rank(comm, lambda: cast(Body, body))
+        cloud = cls.of(_shared_out(comm, share, axisymmetric))
         for crack in comm.bcast(drawn):
             cloud.add_crack(crack)
         return cloud
 
     @classmethod
-    def from_image(cls, array: ArrayLike, spacing: ArrayLike, *, comm: Comm = MPI.COMM_WORLD) -> Self:
+    def from_image(
+        cls,
+        array: ArrayLike,
+        spacing: ArrayLike,
+        *,
+        axisymmetric: bool = False,
+        comm: Comm = MPI.COMM_WORLD,
+    ) -> Self:
         """A point at each corner of the voxels of a segmented image. The first rank's array counts.
 
         Args:
             array: 2D or 3D integers, with the first axis along x and a corner at the origin. 0 is empty, and each
                 other value is a region with that id. The image's sides have the boundary ids of Firedrake's boxes.
             spacing: the side of a voxel, or one for each axis.
-            comm: the ranks that share the cloud.
+            axisymmetric, comm: as for `PointCloud`.
 
         >>> cloud = nom.PointCloud.from_image([[1, 1, 0], [2, 2, 2]], 0.5)
         >>> round(nom.assemble(1 * dx(2, domain=cloud)), 9)
@@ -186,7 +210,7 @@ class PointCloud(Cloud):
         """
         with stage("NOMFillShape", "Placing points in the image"):
             body = from_first_rank(comm, lambda: body_of_image(array, spacing))
-        return cls.of(Geometry(comm, body))
+        return cls.of(_shared_out(comm, body, axisymmetric))
 
     def refine(self, marked: ArrayLike | Selection) -> Self:
         """A new cloud with half the spacing round the marked points, and the same labels and cracks. Collective.
@@ -282,3 +306,8 @@ class PointCloud(Cloud):
                     f"this one returned {mask.dtype} of shape {mask.shape}."
                 )
         return mask
+
+
+def _shared_out(comm: Comm, body: Body, axisymmetric: bool) -> Geometry:
+    body.axisymmetric = bool(axisymmetric)
+    return Geometry(comm, body)

@@ -7,7 +7,7 @@ import numpy as np
 
 from nom_firedrake.bodies.body import Body, wrapped
 from nom_firedrake.bodies.cells import FACES, MIRROR
-from nom_firedrake.bodies.checks import check_body, refuse_points
+from nom_firedrake.bodies.checks import AXIS_ROUNDING, bounding_box, check_body, refuse_points
 from nom_firedrake.bodies.ordering import Directory, spatial_numbers
 from nom_firedrake.geometry import _cells
 from nom_firedrake.geometry.boundary import Boundary, same_facets
@@ -33,6 +33,7 @@ class Geometry:
         cells: ``(m, width)`` local points, oriented alike; None if the body has only points and volumes.
         data: the values that came with the owned points, by name.
         outline: this rank's rows of the arrays that describe the true shape, if that is known.
+        axisymmetric: whether the first coordinate is the radius of a body of revolution.
         rescaled: with cells, the owned points' volumes over those that the cells give.
         cracks: the vertices of each crack, the same on every rank.
         cut: the cells that they touch, once those have been cut.
@@ -46,6 +47,7 @@ class Geometry:
         self.comm, self.dim = comm, body.points.shape[1]
         self.period = np.zeros(self.dim) if body.period is None else np.array(body.period, float)
         self.outline = body.outline
+        self.axisymmetric = body.axisymmetric
         self.cracks: list[Array] = []
         self.cut: Cut | None = None
         self.breaks = Breaks(comm)
@@ -113,6 +115,7 @@ class Geometry:
         numbers, labels = self.layout.gather(self.numbers), self.labels
         body = Body(self.points, self.numbers, self.uncut_volumes, period=self.period, data=dict(self.data))
         body.point_sets, body.names, body.outline = dict(labels.point_sets), dict(labels.names), self.outline
+        body.axisymmetric = self.axisymmetric
         if self.cells is not None:
             mine = self.owns(self.cells)
             body.cells, body.regions = numbers[self.cells[mine]], {k: mask[mine] for k, mask in labels.regions.items()}
@@ -166,6 +169,12 @@ class Geometry:
         mask = np.zeros(self.layout.size, bool)
         mask[nodes] = True
         return mask[: self.layout.owned]
+
+    def on_axis(self, coordinate: int = 0) -> Array:
+        """A mask of the owned points and ghosts at which a coordinate is zero. Collective."""
+        lo, hi = bounding_box(self.comm, self.points)
+        width = hi[coordinate] - lo[coordinate]
+        return np.abs(self.x[:, coordinate]) <= AXIS_ROUNDING * width
 
     def require_boundary(self, purpose: str) -> Boundary:
         """The boundary, or an error that says how to get one."""

@@ -39,9 +39,11 @@ class Operators:
         radii: each owned point's support radius: the one given, or else its longest bond.
         request: the radii and the number of neighbours that were asked for, of which one or both are None.
         serial: tells these operators from the cloud's others, and is the same on every rank.
+        is_named: false for the scheme "classic" if the user did not ask for it. Weak forms refuse that.
     """
 
     serial = 0
+    is_named = True
 
     def __init__(
         self,

@@ -9,7 +9,7 @@ import numpy as np
 
 from nom_firedrake.readers.abaqus_cards import Card, read_cards
 from nom_firedrake.readers.abaqus_model import Model
-from nom_firedrake.readers.abaqus_notes import check_keywords, refuse_generators
+from nom_firedrake.readers.abaqus_notes import check_keywords, is_axisymmetric, refuse_generators
 from nom_firedrake.readers.file_mesh import FileMesh, ReadOptions, damaged, listed, perhaps_cut
 
 _NEVER_LAST = ("part", "assembly", "node", "element", "nset", "elset", "surface")
@@ -47,6 +47,7 @@ def read_abaqus(path: Path, options: ReadOptions) -> FileMesh:
             "file, read the deck that includes both."
         )
     mesh.notes += check_keywords(cards, mesh.dimension)
+    mesh.axisymmetric = is_axisymmetric(cards, mesh.dimension)
     return mesh
 
 

@@ -27,8 +27,6 @@ def check_keywords(cards: list[Card], dimension: int) -> list[str]:
         if found := [word for word in keywords.split(",") if word[1:].lower().replace(" ", "") in present]:
             notes.append(f"{listed(found)}: these lines {cure}.")
     types = [card.options.get("type", "").upper() for card in cards if card.keyword == "element"]
-    if round_ones := [name for name in types if "AX" in name and dimension == 2]:
-        notes.append(f"{listed(round_ones)} is axisymmetric, and the cloud is the section. Multiply dx by 2*pi*x[0].")
     if cohesive := [name for name in types if name.startswith(("COH", "GK"))]:
         notes.append(f"the interface elements {listed(cohesive)} are read as solid. For a cohesive law use add_crack.")
     sizes = {_size(card) for card in cards if card.keyword in _SECTIONS}
@@ -37,6 +35,19 @@ def check_keywords(cards: list[Card], dimension: int) -> list[str]:
             "its sections differ in thickness or area, and the cloud's volumes are for 1. Multiply each set's dx by it."
         )
     return notes
+
+
+def is_axisymmetric(cards: list[Card], dimension: int) -> bool:
+    """Whether the elements of a deck whose body has this dimension are rings."""
+    types = [card.options.get("type", "").upper() for card in cards if card.keyword == "element"]
+    rings = [name for name in types if "AX" in name]
+    planar = [name for name in types if name.startswith(("CPE", "CPS"))]
+    if dimension == 2 and rings and planar:
+        raise ValueError(
+            f"it has the axisymmetric elements {listed(rings)} beside the plane ones "
+            f"{listed(planar)}, and a cloud is one or the other. Export them apart."
+        )
+    return dimension == 2 and bool(rings) and not planar
 
 
 def refuse_generators(cards: list[Card]) -> None:

@@ -54,6 +54,7 @@ class FileMesh:
         period: the sides of the periodic box that particles lie in, with 0 for an axis that has no period.
         notes: warnings for the user.
         lines: ``(n,)`` the line of each point in a table.
+        axisymmetric: whether the file says that its cells are rings about the axis x = 0.
     """
 
     points: Array
@@ -70,6 +71,7 @@ class FileMesh:
     period: Array | None = None
     notes: list[str] = field(default_factory=list)
     lines: Array | None = None
+    axisymmetric: bool = False
     cell_count: int = 0
 
     def add_cells(self, shape: str, cells: Array) -> Array:

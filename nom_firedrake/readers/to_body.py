@@ -91,6 +91,7 @@ def _of_cells(
         _compare_volumes(mesh, x, cells, used)
     used &= kept == np.arange(n)
     body = Body(np.ascontiguousarray(x[used]), np.flatnonzero(used), cells=kept[cells], period=period, notes=mesh.notes)
+    body.axisymmetric = mesh.axisymmetric
     body.data = {name: values[used] for name, values in mesh.data.items()}
     store_labels(body, labels, kept, used)
     return body

@@ -48,6 +48,7 @@ def refined_geometry(geometry: Geometry, marked: ArrayLike) -> Geometry:
     with stage("NOMRefine", "Refining the cloud"):
         whole = whole_body(geometry)
         body = from_first_rank(comm, lambda: _refined(whole, marked))
+    body.axisymmetric = geometry.axisymmetric
     return Geometry(comm, body)
 
 

@@ -20,6 +20,8 @@ from nom_firedrake.solvers.spectra.search import Search
 from nom_firedrake.solvers.spelling import warn_of_misspelt
 from nom_firedrake.solvers.supervisor import Supervisor
 from nom_firedrake.spaces.space import require_space
+from nom_firedrake.stabilisation.checks import check_penalties
+from nom_firedrake.stabilisation.equations import stabilise_pencil
 
 _STEERING = ("eps_largest", "eps_smallest", "eps_target", "eps_all", "eps_interval", "eps_which", "rg_type")
 _KRYLOV = ("krylovschur", "arnoldi", "lanczos", "subspace", "power")
@@ -54,6 +56,7 @@ class LinearEigenproblem(NotFiredrakes):
         self.A, self.M = A, ufl.inner(u, v) * ufl.dx if M is None else M
         check_form(self.A, V, 2, "A")
         check_form(self.M, V, 2, "M")
+        self.A, self.M = stabilise_pencil(self.A, self.M)
         self.constraints = Constraints(V, bcs)
         self.bcs, self.output_space = self.constraints.bcs, V
 
@@ -139,6 +142,7 @@ class LinearEigensolver:
         self._pairs = self._pairs.take(np.empty(0, int))
         with supervisor.signals, PETSc.Log.Event("NOMEigensolve"):
             PETSc.garbage_cleanup(es.comm)
+            check_penalties(problem.A)
             with supervisor.running(es):
                 pencil = Pencil(problem.A, problem.M, problem.constraints)
                 es.setOperators(pencil.A, pencil.M)

@@ -34,14 +34,12 @@ class Jacobian:
         constraints: Constraints,
         mat_type: str,
         supervisor: Supervisor,
-        warn: bool = True,
         loose: LoosePoints | None = None,
         on_cells: bool = False,
     ) -> None:
         self._loose = loose
         stored = StoredMatrix(form) if isinstance(form, PETSc.Mat) else None
         self._assembler: Any = stored or assembler(form)
-        self._to_check = form if warn and stored is None else None
         self._constraints = constraints
         self.space, self.scale = constraints.space, 1.0
         self.analysis: Any = self._assembler.analysis
@@ -77,9 +75,6 @@ class Jacobian:
         if self.is_untouched() and not self._inputs.changed():
             return False
         self.forget()
-        if self._to_check is not None:  # only now do its coefficients surely have their values
-            assembler(self._to_check, warn=True)
-            self._to_check = None
         if self.matrix_free:
             self.matrix.assemble()
         else:

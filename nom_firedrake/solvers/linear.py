@@ -38,7 +38,6 @@ class LinearSystem:
     """A Jacobian, and perhaps another form to precondition it, for a SNES.
 
     Args:
-        checked: whether to warn of slips in J's hourglass terms.
         may_use_cells: whether multigrid may be built from the form on linear elements. If so, `P` can change to `A`.
 
     Attributes:
@@ -52,7 +51,6 @@ class LinearSystem:
         constraints: Constraints,
         supervisor: Supervisor,
         nullspaces: NullSpaces | None = None,
-        checked: bool = True,
         loose: LoosePoints | None = None,
         may_use_cells: bool = False,
     ) -> None:
@@ -61,9 +59,9 @@ class LinearSystem:
         settle_options(options)
         mat_type = options.get("mat_type", "aij")
         pmat_type = options.get("pmat_type", "aij" if isinstance(Jp, PETSc.Mat) else mat_type)
-        self.A = self.P = Jacobian(J, constraints, mat_type, supervisor, checked, loose)
+        self.A = self.P = Jacobian(J, constraints, mat_type, supervisor, loose)
         if Jp is not None or pmat_type != mat_type:
-            self.P = Jacobian(J if Jp is None else Jp, constraints, pmat_type, supervisor, False, loose)
+            self.P = Jacobian(J if Jp is None else Jp, constraints, pmat_type, supervisor, loose)
         if self.P.matrix_free:
             require_matrix(options)
         if self.P.matrix_free and options.get("ksp_type") == "preonly" and "pc_type" not in options:
@@ -77,7 +75,7 @@ class LinearSystem:
         free = may_use_cells and self.P is self.A and not ("pmat_type" in options or self.A.matrix_free or self._null)
         self._on_cells = free and isinstance(J, ufl.Form) and wants_cells(options, V) and suits_cells(self.A.analysis)
         if self._on_cells:
-            self.P = Jacobian(J, constraints, "aij", supervisor, False, on_cells=True)
+            self.P = Jacobian(J, constraints, "aij", supervisor, on_cells=True)
         tune_multigrid(options, self.A.analysis, self._on_cells)
         self._unchecked, self.loose, self.is_bounded = True, loose, False
 

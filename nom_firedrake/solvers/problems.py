@@ -15,6 +15,7 @@ from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
 from nom_firedrake.solvers.stored import StoredResidual, check_matrix
 from nom_firedrake.spaces.space import Space
+from nom_firedrake.stabilisation.checks import check_penalties
 
 
 def check_form(form: object, V: Space, rank: int, name: str) -> None:
@@ -94,6 +95,10 @@ class NonlinearVariationalProblem(NotFiredrakes, firedrake.NonlinearVariationalP
                 raise ValueError("This matrix was assembled with other conditions. Give bcs to assemble or to solve.")
             self.constraints = J.constraints
         self.bcs = self.constraints.bcs
+
+    def check_hourglass_terms(self) -> None:
+        """Raise if a hourglass term cannot be right, as the coefficients now are. Collective."""
+        check_penalties(self.F, self.iterate)
 
     def dirichlet_bcs(self) -> Iterator[DirichletBC]:
         """The conditions."""

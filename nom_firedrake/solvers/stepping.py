@@ -21,6 +21,7 @@ from nom_firedrake.solvers.dynamics.state import RunState
 from nom_firedrake.solvers.options import Options, Parameters
 from nom_firedrake.solvers.spelling import warn_of_misspelt
 from nom_firedrake.solvers.supervisor import Supervisor
+from nom_firedrake.stabilisation.checks import check_penalties
 
 
 class TimeStepper:
@@ -154,6 +155,7 @@ class TimeStepper:
             PETSc.garbage_cleanup(self._evolution.space.comm)
             self._is_running = True
             try:
+                check_penalties(self._evolution.F, self._evolution.states[0])
                 self._state.notice()
                 Run(self._integrator, self._state, end, callback)()
             finally:

@@ -8,12 +8,10 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.breaking import BondBreaker
 from nom_firedrake.forms.cloud_matrix import CloudMatrix
 from nom_firedrake.forms.constraints import Conditions
 from nom_firedrake.forms.pointwise import Interpolator, Value
-from nom_firedrake.forms.slips import check_residual, watch_loads
 from nom_firedrake.frontend.cofunction import Cofunction
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.errors import UnsupportedError
@@ -34,6 +32,7 @@ from nom_firedrake.solvers.problems import (
 from nom_firedrake.solvers.spelling import warn_of_misspelt
 from nom_firedrake.solvers.supervisor import Supervisor
 from nom_firedrake.spaces.space import Space
+from nom_firedrake.stabilisation.assembled import require_terms
 
 Bounds: TypeAlias = tuple[Value | None, Value | None]
 # PETSc's tolerance for being at a bound is absolute, and the set at a bound may move by only a point in an iteration.
@@ -113,8 +112,6 @@ class NonlinearVariationalSolver:
             self.newton = Newton(
                 problem.F, problem.iterate, problem.constraints, system, supervisor, callbacks, problem.E, lift
             )
-            if not self._is_linear and system.A.analysis is not None:
-                check_residual(assembler(problem.F).analysis, system.A.analysis)
         self.snes, self.options_prefix = self.newton.snes, options.prefix
 
     @property
@@ -150,8 +147,7 @@ class NonlinearVariationalSolver:
             PETSc.garbage_cleanup(u.comm)
             if bounds is not None:
                 self._take_bounds(bounds)
-            if isinstance(F := self.problem.F, ufl.Form):
-                watch_loads(F, assembler(F).analysis, self.problem.iterate)
+            self.problem.check_hourglass_terms()
             before, revision = u.array.copy(), breaks.revision
             try:
                 self._solve_once()
@@ -277,6 +273,7 @@ class LinearSolver:
             raise ValueError("The matrix is of another space than the solution. Assemble it in that one.")
         if not isinstance(b, PETSc.Vec | ufl.Form):
             raise ValueError(f"The right side must be a vector from nom.assemble, not a {type(b).__name__}.")
+        require_terms(b)
         self._b.assign(b)
         x.assign(solver.solve())
 

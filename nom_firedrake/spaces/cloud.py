@@ -114,6 +114,15 @@ class Cloud(ufl.Mesh, NotFiredrakes):
         return read_only(self.geometry.numbers)
 
     @property
+    def axisymmetric(self) -> bool:
+        """Whether it is the section of a body of revolution, with the radius as its first coordinate.
+
+        >>> nom.PointCloud.from_mesh(UnitSquareMesh(2, 2), axisymmetric=True).axisymmetric
+        True
+        """
+        return self._geometry.axisymmetric
+
+    @property
     def labels(self) -> dict[str, int]:
         """The id of each named label, for ``dx(...)`` and ``ds(...)``.
 

@@ -106,6 +106,7 @@ def FunctionSpace(
         cloud.operators_made += 1  # a later crack could add points, which its functions would lack
         return Space(cloud, None, name=name)
     geometry = cloud.geometry
+    is_named = scheme is not None or geometry.cells is not None
     scheme = scheme or ("classic" if geometry.cells is None else "consistent")
     if scheme not in get_args(Scheme):
         raise ValueError(f"Unknown scheme {scheme!r}. The known ones are: {', '.join(map(repr, get_args(Scheme)))}.")
@@ -123,7 +124,7 @@ def FunctionSpace(
 
     # Spaces with the same keywords share their operators. Ranks collect garbage at different times, so they confer.
     digest = None if radii is None else tuple(cloud.comm.allgather(hashlib.sha1(radii.tobytes()).digest()))
-    key = (order, digest, neighbours, id(weight), scheme)
+    key = (order, digest, neighbours, id(weight), scheme, is_named)
     operators = cloud.operators.get(key)
     stale = anywhere(cloud.comm, operators is None)
     if not stale and operators is not None and weight is not None:  # it may read a parameter that has since changed
@@ -133,6 +134,7 @@ def FunctionSpace(
         default = 4 if scheme == "collocation" else 2
         operators = Operators(geometry, int(order), radii, neighbours and int(neighbours), weight or default, scheme)
         operators.serial = cloud.operators_made = cloud.operators_made + 1
+        operators.is_named = is_named
         cloud.operators[key] = operators
     assert operators is not None
     return Space(cloud, operators, name=name)

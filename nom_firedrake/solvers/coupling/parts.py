@@ -93,6 +93,7 @@ class CloudPart(Part):
     def __init__(self, problem: NonlinearVariationalProblem) -> None:
         self.problem, self.u, self.iterate = problem, problem.u, problem.iterate
         self.is_linear, self.has_preconditioner = isinstance(problem, LinearVariationalProblem), problem.Jp is not None
+        problem.check_hourglass_terms()
         W = self.u.function_space()
         components = W.offset + W.unknowns.components()
         self.fields = [
@@ -117,7 +118,7 @@ class CloudPart(Part):
     def matrix(self, preconditioner: bool) -> PETSc.Mat:
         if preconditioner and self.has_preconditioner:
             return assembler(self.problem.Jp)()
-        return assembler(self.problem.J, warn=True)()
+        return assembler(self.problem.J)()
 
     def coordinates(self, field: int) -> Array | None:
         V = self.u.function_space()[field]

@@ -8,7 +8,6 @@ from firedrake import Constant
 
 from nom_firedrake.forms.analysis import FormAnalysis
 from nom_firedrake.forms.assemble import assembler
-from nom_firedrake.forms.axis import revolved
 from nom_firedrake.forms.constraints import Conditions, Constraints
 from nom_firedrake.forms.loads import factors_of_loads, with_plain_loads
 from nom_firedrake.forms.samplers import VALUE
@@ -16,6 +15,7 @@ from nom_firedrake.frontend.function import Dt, Function
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.solvers.dynamics.boundary import BoundaryMotion, number
 from nom_firedrake.solvers.problems import check_form, check_unknown
+from nom_firedrake.stabilisation.equations import stabilise_evolution
 
 
 class Evolution:
@@ -33,7 +33,7 @@ class Evolution:
             raise ValueError("t must be a scalar Constant, which the stepper keeps at the present time.")
         if any(constant is t for constant in factors_of_loads(F)):
             F = with_plain_loads(F)
-        self.F, self.t, self.states = F, t, [u, Dt(u), Dt(u, 2)]
+        self.F, self.t, self.states = stabilise_evolution(F, u), t, [u, Dt(u), Dt(u, 2)]
         for rate in self.states[1:]:
             check_unknown(rate, F)
         if not self.holds(2):
@@ -75,7 +75,7 @@ class Evolution:
 
     def tangent(self, k: int) -> ufl.Form:
         """F's derivative by state k."""
-        return revolved(firedrake.derivative(self.F, self.states[k]), assembler(self.F).analysis.axis)
+        return firedrake.derivative(self.F, self.states[k])
 
     @cached_property
     def forces(self) -> ufl.Form | None:

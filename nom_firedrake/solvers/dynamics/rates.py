@@ -116,6 +116,6 @@ class Rates:
             )
             kind = "ksponly" if evolution.is_linear_in_rate else "newtonls"
             supervisor = Supervisor(self._comm, Options({"snes_type": kind, "mat_type": self._mat_type}, "nom_rate_"))
-            system = LinearSystem(evolution.tangent(evolution.order), None, held, supervisor, checked=False)
+            system = LinearSystem(evolution.tangent(evolution.order), None, held, supervisor)
             self._newton = Newton(evolution.F, evolution.states[-1], held, system, supervisor)
         return self._newton

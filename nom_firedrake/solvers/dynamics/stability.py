@@ -7,8 +7,6 @@ from firedrake import ConvergenceError
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from nom_firedrake.forms.analysis import FormAnalysis
-from nom_firedrake.forms.slips import check_tangent
 from nom_firedrake.runtime.parallel import Array, combine
 from nom_firedrake.solvers import diagnosis, modes
 from nom_firedrake.solvers.dynamics.evolution import Evolution
@@ -66,8 +64,6 @@ class FastestMode:
     @cached_property
     def _tangents(self) -> dict[int, Action]:
         evolution = self._evolution
-        if evolution.holds(0):
-            check_tangent(FormAnalysis(evolution.tangent(0)))
         present = filter(evolution.holds, range(evolution.order))
         return {k: Action(evolution.tangent(k), evolution.constraints) for k in present}
 

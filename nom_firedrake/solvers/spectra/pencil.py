@@ -9,7 +9,6 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from nom_firedrake.forms.assemble import assembler
-from nom_firedrake.forms.axis import revolved
 from nom_firedrake.forms.constraints import Constraints
 from nom_firedrake.operators.matrices import times
 from nom_firedrake.runtime.parallel import Array, anywhere, combine
@@ -32,8 +31,7 @@ class Pencil:
     def __init__(self, A: ufl.Form, M: ufl.Form, constraints: Constraints) -> None:
         self.space, self.comm = constraints.space, constraints.space.comm
         self.free = np.setdiff1d(np.arange(self.space.sizes[0]), constraints.fixed)
-        M = revolved(M, assembler(A).analysis.axis)
-        (self.A, a), (self.M, m) = self._assemble(A, True), self._assemble(M, False)
+        (self.A, a), (self.M, m) = self._assemble(A), self._assemble(M)
         self._least_potential = float(combine(self.comm, np.min(a[m > 0] / m[m > 0], initial=0), MPI.MIN))
         self._balance(a)
         stiffness, self._mass_sizes = entries.row_sizes(self.A), entries.row_sizes(self.M)
@@ -123,9 +121,9 @@ class Pencil:
         shifted.destroy()
         return count
 
-    def _assemble(self, form: ufl.Form, warn: bool) -> tuple[PETSc.Mat, Array]:
+    def _assemble(self, form: ufl.Form) -> tuple[PETSc.Mat, Array]:
         """A form's matrix, and the sums of its rows over all the unknowns."""
-        whole = assembler(form, warn)()
+        whole = assembler(form)()
         sums = whole.getRowSum().array_r.copy()
         diagnosis.require_finite(self.space, sums, "a matrix of the eigenproblem")
         rows = PETSc.IS().createGeneral((self.free + whole.getOwnershipRange()[0]).astype(PETSc.IntType), self.comm)

@@ -12,7 +12,7 @@ from ufl.classes import Expr
 
 from nom_firedrake.forms.arithmetic import Arithmetic
 from nom_firedrake.forms.measures import bond_sum
-from nom_firedrake.forms.penalties import Term, components
+from nom_firedrake.stabilisation.rules import Term, components
 from nom_firedrake.forms.scalarise import OPERATORS, Polynomial, Scalariser, Symbol, expand
 from nom_firedrake.geometry.labels import Label
 from nom_firedrake.runtime.errors import UnsupportedError

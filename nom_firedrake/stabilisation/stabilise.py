@@ -12,9 +12,9 @@ from ufl.classes import Expr
 from nom_firedrake.forms import measures
 from nom_firedrake.forms.analysis import FormAnalysis, cloud_of
 from nom_firedrake.forms.pairs import PairQuadrature
-from nom_firedrake.forms.penalties import Chooser, Penalties, Term, components
+from nom_firedrake.stabilisation.rules import Chooser, Penalties, Term, components
 from nom_firedrake.forms.scalarise import expand
-from nom_firedrake.forms.tangent import Nodes, Tangents, is_number
+from nom_firedrake.stabilisation.tangent import Nodes, Tangents, is_number
 from nom_firedrake.frontend.diagnostics import SupportRadius
 from nom_firedrake.geometry.labels import Label
 from nom_firedrake.runtime.errors import UnsupportedError
