@@ -17,7 +17,7 @@ from nom_firedrake.solvers.refusals import refuse_unsafe
 from nom_firedrake.solvers.spectra.pairs import Kind, Pairs, Which, converged
 from nom_firedrake.solvers.spectra.pencil import Pencil
 from nom_firedrake.solvers.spectra.search import Search
-from nom_firedrake.solvers.spelling import warn_of_misspelt
+from nom_firedrake.solvers.spelling import refuse_unknown
 from nom_firedrake.solvers.supervisor import Supervisor
 from nom_firedrake.spaces.space import require_space
 from nom_firedrake.stabilisation.checks import check_penalties
@@ -105,6 +105,7 @@ class LinearEigensolver:
         self._ncv, self._mpd = int(options.number("eps_ncv", ncv or 0)), int(options.number("eps_mpd", mpd or 0))
         refuse_unsafe(options, ("eps_", "st_"))
         settle_python_solvers(options)
+        refuse_unknown(options, "eps")
         if options.get("eps_type") == "ciss" and "rg_type" not in options:
             raise UnsupportedError("eps_type ciss needs a region. Give rg_type, or use eps_interval without it.")
         self._is_steered = any(key.startswith(_STEERING) for key in options)
@@ -155,7 +156,6 @@ class LinearEigensolver:
                 supervisor.signals.deliver()
                 pairs = self._find(pencil)
             self._pairs, self._free = pairs, pencil.free
-        warn_of_misspelt(self._options, es.comm.rank)
         return len(pairs.values)
 
     def eigenvalue(self, i: int) -> float | complex:

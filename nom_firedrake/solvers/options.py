@@ -16,14 +16,18 @@ _ABSENT = object()
 
 
 class Options:
-    """Without a prefix they are PETSc's unprefixed options, as they stand when the solver is made."""
+    """Without a prefix they are PETSc's unprefixed options, as they stand when the solver is made.
+
+    Attributes:
+        given: the keys of `solver_parameters`.
+    """
 
     def __init__(self, parameters: Parameters | None, prefix: str | None) -> None:
         with withdrawn():
             self._manager = OptionsManager(dict(parameters or {}), prefix or "")
         self.prefix: str = self._manager.options_prefix
         self._values: dict[str, object] = self._manager.parameters
-        self._given = list(flatten_parameters(dict(parameters or {})))
+        self.given = list(flatten_parameters(dict(parameters or {})))
         self._displaced: dict[str, object] = {}
         # A failure is an error anyway, and PETSc's own would leave its vectors locked.
         self.remove("snes_error_if_not_converged", "ksp_error_if_not_converged", "ts_error_if_step_fails")
@@ -66,10 +70,23 @@ class Options:
         """Keep options from this solver, even those of the command line."""
         self._values.update((key, _ABSENT) for key in keys if key in self)
 
-    def unused(self) -> list[str]:
-        """The keys of `solver_parameters` that PETSc has not read. Each is told of once."""
-        given, self._given = self._given, []
-        return [key for key in given if key in self and key not in self._manager._used_options]
+    def was_read(self, key: str) -> bool:
+        """Whether PETSc has read a default, or a key of `solver_parameters`, for this solver."""
+        return key in self._manager._used_options
+
+    @contextmanager
+    def changing(self, **values: object) -> Iterator[None]:
+        """Set options, for a block in which a solver reads its options again.
+
+        The other parameters that it has read are hidden, since they would undo the user's later calls.
+        """
+        read = {key: self.value(key) for key in self if self.was_read(key) and key not in values}
+        self.remove(*read)
+        self.override(**values)
+        try:
+            yield
+        finally:
+            self.override(**read)
 
     @contextmanager
     def inserted(self) -> Iterator[None]:

@@ -19,7 +19,6 @@ from nom_firedrake.solvers.dynamics.rates import Rates
 from nom_firedrake.solvers.dynamics.run import Callback, Run
 from nom_firedrake.solvers.dynamics.state import RunState
 from nom_firedrake.solvers.options import Options, Parameters
-from nom_firedrake.solvers.spelling import warn_of_misspelt
 from nom_firedrake.solvers.supervisor import Supervisor
 from nom_firedrake.stabilisation.checks import check_penalties
 
@@ -160,7 +159,6 @@ class TimeStepper:
                 Run(self._integrator, self._state, end, callback)()
             finally:
                 self._is_running = False
-        warn_of_misspelt(self._options, self.ts.comm.rank)
 
     def save(self, path: PathLike, *functions: Function | BondFunction) -> None:
         """Write a checkpoint of the run, with any other functions, from which `restore` continues it.

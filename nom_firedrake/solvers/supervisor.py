@@ -13,6 +13,7 @@ from nom_firedrake.runtime.parallel import Comm
 from nom_firedrake.runtime.signals import HeldSignals
 from nom_firedrake.solvers.options import Options, withdrawn
 from nom_firedrake.solvers.petsc_errors import explained
+from nom_firedrake.solvers.spelling import refuse_unknown
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -72,7 +73,8 @@ class Supervisor:
         self._kept += [solver.getDict() for solver in solvers] * 256
 
     def configure(self, solver: PETSc.Object) -> None:
-        """Let a PETSc or SLEPc solver read the options."""
+        """Let a SNES, TS or EPS read the options, and refuse the keys that no part of it could."""
+        refuse_unknown(self.options, solver.getClassName().lower())
         self.keep_callbacks(solver)
         with self.running():
             solver.setOptionsPrefix(self.options.prefix)

@@ -29,7 +29,6 @@ from nom_firedrake.solvers.problems import (
     check_unknown,
     problem_of,
 )
-from nom_firedrake.solvers.spelling import warn_of_misspelt
 from nom_firedrake.solvers.supervisor import Supervisor
 from nom_firedrake.spaces.space import Space
 from nom_firedrake.stabilisation.assembled import require_terms
@@ -157,7 +156,6 @@ class NonlinearVariationalSolver:
                 u.store(before)
                 breaks.undo(revision)
                 raise
-        warn_of_misspelt(self._supervisor.options, u.comm.rank)
         return u
 
     def _solve_once(self) -> None:

@@ -1,7 +1,6 @@
 """Firedrake's ways of solving: assembled operands, keywords, callbacks and nested splits."""
 
 import re
-import warnings
 
 import numpy as np
 import pytest
@@ -235,26 +234,39 @@ def test_firedrakes_other_preconditioners_are_refused_by_name(name):
         buoyant_flow()(OUTER | {"fieldsplit_1": {"pc_type": "python", "pc_python_type": name}})
 
 
-def warnings_of(options):
+def solver_with_options(options):
     p = Plate()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        solver = nom.LinearVariationalSolver(
-            nom.LinearVariationalProblem(p.a, p.L, p.w, p.bc), solver_parameters=options
-        )
-        solver.solve()
-        solver.solve()
-    assert all(warning.filename == __file__ for warning in caught)
-    return [str(warning.message) for warning in caught]
+    problem = nom.LinearVariationalProblem(p.a, p.L, p.w, p.bc)
+    return nom.LinearVariationalSolver(problem, solver_parameters=options)
 
 
-def test_a_misspelt_key_gets_one_warning():
-    told = warnings_of({"ksp_typ": "cg", "mg_levels": {"pc_tpye": "sor"}, "linear_solver": "lu"})
-    assert [re.findall(r"'(\w+)'", text) for text in told] == [
-        ["ksp_typ", "ksp_type"],
-        ["mg_levels_pc_tpye", "mg_levels_pc_type"],
-        ["linear_solver"],
-    ]
+@pytest.mark.parametrize(
+    ("key", "words"),
+    [
+        ("ksp_typ", "mean 'ksp_type'"),
+        ("mg_levels_pc_tpye", "mean 'mg_levels_pc_type'"),
+        ("mg_level_pc_type", "mean 'mg_levels_pc_type'"),
+        ("feildsplit_0_pc_type", "mean 'fieldsplit_0_pc_type'"),
+        ("snes_ksp_type", "no option 'snes_ksp_type'"),
+        ("linear_solver", "no option 'linear_solver'"),
+        ("eps_target", "another kind of solver"),
+    ],
+)
+def test_a_key_that_nothing_would_read_is_refused_when_the_solver_is_made(key, words):
+    with pytest.raises(ValueError, match=words):
+        solver_with_options({key: "cg"})
+
+
+def test_a_slip_on_the_command_line_is_refused_and_a_scripts_own_option_is_not():
+    database = PETSc.Options()
+    try:
+        database["pc_of_the_material"] = 1
+        solver_with_options({})
+        database["ksp_rtoll"] = 1e-3
+        with pytest.raises(ValueError, match="mean 'ksp_rtol'"):
+            solver_with_options({})
+    finally:
+        del database["pc_of_the_material"], database["ksp_rtoll"]
 
 
 def test_no_option_that_petsc_lists_is_taken_for_a_slip(mpi):
@@ -278,8 +290,10 @@ def test_no_option_that_petsc_lists_is_taken_for_a_slip(mpi):
     """
     listed = set(re.findall(r"^ +-(\w+)", mpi(None, source), re.M))
     assert len(listed) > 300
-    idle = {f"idle_{name}": 1 for name in listed}
-    assert not warnings_of(idle | {"sub_mat_type": "aij", "pc_fieldsplit_3_fields": "0", "pc_hypre_type": "boomeramg"})
+    idle = {f"mg_coarse_{name}": 1 for name in listed if "convergence_estimate" not in name}
+    idle |= {"sub_mat_type": "aij", "pc_fieldsplit_3_fields": "0", "pc_hypre_type": "boomeramg"}
+    idle = {key: value for key, value in idle.items() if not key.startswith("mg_coarse_ts_")}
+    assert solver_with_options(idle).solve().at(1, 0.5) > 0
 
 
 def test_a_form_follows_a_vector_that_arithmetic_made():

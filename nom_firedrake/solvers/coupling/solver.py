@@ -22,7 +22,6 @@ from nom_firedrake.solvers.defaults import FACTORS, use_factorisation
 from nom_firedrake.solvers.loose import ADRIFT
 from nom_firedrake.solvers.options import Options, Parameters
 from nom_firedrake.solvers.refusals import settle_options
-from nom_firedrake.solvers.spelling import warn_of_misspelt
 from nom_firedrake.solvers.supervisor import Supervisor, poison
 from nom_firedrake.spaces.space import Space
 
@@ -70,7 +69,6 @@ def solve_together(
             for breaks, revision in dict(zip(logs, revisions, strict=True)).items():
                 breaks.undo(revision)
             raise
-    warn_of_misspelt(supervisor.options, operator.comm.rank)
 
 
 class _Newton:
