@@ -23,6 +23,7 @@ from solids import (
 from trimesh.creation import cone, cylinder, icosphere, torus
 
 import nom_firedrake as nom
+from conftest import run_python
 
 ELL = prism(shapely.box(0, 0, 2, 2) - shapely.box(1, 1, 2, 2), 1)
 HOLLOW = block() + spoilt(block((0.3, 0.3, 0.3), (0.7, 0.7, 0.7)), turned=1)
@@ -149,6 +150,40 @@ def test_a_step_solid_has_a_label_for_each_face_and_points_on_the_exact_ones(uni
         assert np.abs(np.hypot(*(bore[:, :2] - (1, 0.5)).T) - 0.3).max() < 1e-7
         cloud = cloud.refine(np.abs(cloud.points[:, 0] - 0.7) < 0.1)
     assert patch_error(cloud) < 1e-9
+
+
+def test_filling_a_step_file_leaves_the_users_gmsh_and_process_alone(tmp_path):
+    write_step(tmp_path / "part.step", lambda occ: occ.addBox(0, 0, 0, 1, 1, 1))
+    source = """
+import os, signal
+from pathlib import Path
+os.environ["GMSH_HOME"] = os.getcwd()
+import gmsh
+import nom_firedrake as nom
+
+for name in (".gmshrc", ".gmsh-options"):
+    Path(name).write_text("Geometry.OCCScaling = 3;")
+gmsh.initialize()
+gmsh.model.add("mine")
+gmsh.model.occ.addSphere(0, 0, 0, 1)
+gmsh.model.occ.synchronize()
+gmsh.option.setNumber("Geometry.OCCScaling", 2)
+signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+
+def state():
+    files = {path: path.read_bytes() for path in Path().iterdir()}
+    handlers = [signal.getsignal(number) for number in signal.valid_signals()]
+    scaling = gmsh.option.getNumber("Geometry.OCCScaling")
+    session = gmsh.model.list(), gmsh.model.getEntities(), scaling
+    return files, handlers, session, dict(os.environ), os.getcwd()
+
+nom.write("cloud.vtu", nom.PointCloud.from_image([[1]], 1))
+before = state()
+for cloud in (nom.PointCloud.from_shape("part.step", 0.4), nom.PointCloud.read("cloud.vtu")):
+    assert abs(cloud.volumes.sum() - 1) < 1e-9
+assert state() == before
+"""
+    run_python(["-c", source], tmp_path)
 
 
 def test_step_faces_in_one_plane_keep_their_areas(tmp_path):
