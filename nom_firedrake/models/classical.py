@@ -1,20 +1,39 @@
 """Classical materials, through the strain that best explains each point's bonds."""
 
+import logging
 from collections.abc import Callable
 from typing import NamedTuple
 
 import firedrake
 import numpy as np
+import scipy.linalg
 import ufl
 from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
 import nom_firedrake as nom
+from nom_firedrake.models.guards import Guard
 from nom_firedrake.models.kinematics import bond, green_strain, space_of
 from nom_firedrake.models.weights import bond_weights, numbers
 
 Density = Callable[[Expr], Expr]
+
+#: The sizes of the strains at which a density is tested. A softening solid has levelled off at the last, and a term
+#: that acts only beyond some strain is absent at the first. A density that suits its measure passes at any size.
+_PROBED_STRAINS = (0.0, 1e-3, 0.05)
+#: A change of the density, over its moduli, that is more than rounding. Any value from 1e-13 to 1e-7 works.
+_ROUNDING = 1e-10
+_COMPLAINTS = {
+    "finite": (
+        'This density changes under a rigid rotation, so strain="finite" does not suit it. Give strain="small" '
+        'if it depends only on sym(F), as in linear elasticity, and otherwise strain="gradient".'
+    ),
+    "small": (
+        'This density depends on the skew part of F, so strain="small" does not suit it. Give strain="finite" '
+        'if no rigid rotation changes it, and otherwise strain="gradient".'
+    ),
+}
 
 
 class _Strain(NamedTuple):
@@ -36,7 +55,7 @@ class _Strain(NamedTuple):
 
 
 @no_annotations
-def correspondence(u: Expr, density: Density) -> ufl.Form:
+def correspondence(u: Expr, density: Density, strain: str = "finite") -> ufl.Form:
     """The stored energy of a classical material, with the horizon of u's space. Collective.
 
     The strain at a point is fitted to its bonds, and springs as stiff as the material hold what the fit leaves over.
@@ -45,57 +64,82 @@ def correspondence(u: Expr, density: Density) -> ufl.Form:
     Args:
         u: the displacement, in a vector space whose radius is the horizon.
         density: takes the deformation gradient, a d by d UFL tensor, and returns the energy for each volume.
+        strain: what the density gets. With ``"finite"`` that is the deformation gradient less its rotation, with
+            ``"small"`` the identity plus the small strain, and with ``"gradient"`` the whole gradient.
+
+    Raises:
+        ValueError: the density depends on what `strain` leaves out. That is tested now, and at each assembly after
+            its constants or functions have changed.
 
     >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(12, 12))
     >>> V = nom.VectorFunctionSpace(cloud, radius=0.26)
     >>> u = nom.Function(V).interpolate(1e-4 * SpatialCoordinate(cloud))  # the same strain e in all directions
-    >>> energy = nom.models.correspondence(u, lambda F: 1e8 * inner(F - Identity(2), F - Identity(2)))
+    >>> hooke = lambda F: 1e8 * (sym(F) - Identity(2)) ** 2
+    >>> energy = nom.models.correspondence(u, hooke, strain="small")
     >>> round(nom.assemble(energy), 3)  # 2e8 e**2
     2.0
     """
     V = space_of(u)
-    w, strain = bond_weights(V), _strain_for(u, density)
-    tangent, stiffness = _tangent(V, density, strain)
-    products = w * strain.shape.T * strain.shape
+    measure = _strain_measure(u, strain)
+    if not callable(density) or ufl.as_ufl(density(firedrake.Constant(np.eye(len(u))))).ufl_shape:
+        raise ValueError("density must be a function from the deformation gradient to a scalar, the energy density.")
+    logging.getLogger("nom_firedrake").info("Correspondence material with strain=%r", strain)
+    tangent, stiffness = _tangent(V, density, measure)
+    guard = Guard(1.0)
+    if strain != "gradient" and len(u) > 1:
+        guard.require_zero(_unsuited_volume(V, density, strain, tangent), _COMPLAINTS[strain])
+
+    w = bond_weights(V)
+    products = w * measure.shape.T * measure.shape
     whole, inverse = _fixed_with_inverse(V, nom.bond_sum(products, V, include_broken=True))
     lost = whole - nom.bond_sum(products, V)
 
     # The broken bonds take the strain `unloaded * E` that gives the least energy, by the material's tangent.
-    unloaded = (1 - 1e-5) * ufl.Identity(len(strain.basis)) - inverse * tangent / (2 * stiffness)
-    E = _solve(whole - lost * unloaded, nom.bond_sum(w * strain.shape.T * strain.of_bond, V))
-    squares = nom.bond_sum(w * ufl.dot(strain.of_bond, strain.of_bond), V)
+    unloaded = (1 - 1e-5) * ufl.Identity(len(measure.basis)) - inverse * tangent / (2 * stiffness)
+    E = _solve(whole - lost * unloaded, nom.bond_sum(w * measure.shape.T * measure.of_bond, V))
+    squares = nom.bond_sum(w * ufl.dot(measure.of_bond, measure.of_bond), V)
     misfit = squares + ufl.dot(unloaded * E, lost * (unloaded * E)) - ufl.dot(E, whole * E)
-    return (density(strain.gradient(strain.tensor(E))) + stiffness * misfit) * ufl.dx(V.mesh())
+    stored = density(measure.gradient(measure.tensor(E))) + stiffness * misfit
+    return guard * stored * ufl.dx(V.mesh())
 
 
-def _strain_for(u: Expr, density: Density) -> _Strain:
-    """The least that the density needs to know: the small strain, Green's strain, or the whole gradient."""
-    V, dim, identity = space_of(u), len(u), ufl.Identity(len(u))
-    vector, length = bond(V)
-    square = ufl.dot(vector, vector)
+def _strain_measure(u: Expr, name: str) -> _Strain:
+    """Green's strain, the small strain, or the displacement gradient."""
+    dim = len(u)
+    identity = ufl.Identity(dim)
+    vector, length = bond(space_of(u))
     units = np.eye(dim * dim).reshape(dim, dim, dim, dim)
-    first, second = (firedrake.Constant(np.eye(dim)) for _ in range(2))
-    if not callable(density) or ufl.as_ufl(density(first)).ufl_shape:
-        raise ValueError("density must be a function from the deformation gradient to a scalar, the energy density.")
-    difference = abs(density(first) - density(second)) * ufl.dx(V.mesh())
-
-    def apart(F: np.ndarray) -> float:
-        second.assign(F)
-        return nom.assemble(difference)
-
-    F = np.eye(dim) + 0.05 * np.sin(1 + 2.0 * np.arange(dim * dim) ** 2).reshape(dim, dim)
-    first.assign(F)
-    rounding = 1e-9 * apart(np.eye(dim))
+    if name == "gradient":
+        basis = units.reshape(-1, dim, dim)
+        shape = ufl.as_tensor([ufl.as_matrix(unit.tolist()) * vector / length for unit in basis]).T
+        return _Strain(-ufl.jump(u) / length, shape, basis, lambda E: identity + E)
+    square = ufl.dot(vector, vector)
     symmetric = [units[a, b] + units[b, a] for a in range(dim) for b in range(a + 1)]
     basis = np.array([unit / np.linalg.norm(unit) for unit in symmetric])
     shape = ufl.as_matrix([[ufl.dot(vector, ufl.as_matrix(unit.tolist()) * vector) / square for unit in basis]])
-    if apart((F + F.T) / 2) <= rounding:
+    if name == "small":
         return _Strain(ufl.as_vector([-ufl.dot(vector, ufl.jump(u)) / square]), shape, basis, lambda E: identity + E)
-    if apart(np.linalg.cholesky(F.T @ F).T) <= rounding:
+    if name == "finite":
         return _Strain(ufl.as_vector([green_strain(u)]), shape, basis, lambda E: _cholesky(identity + 2 * E).T)
-    basis = units.reshape(-1, dim, dim)
-    shape = ufl.as_tensor([ufl.as_matrix(unit.tolist()) * vector / length for unit in basis]).T
-    return _Strain(-ufl.jump(u) / length, shape, basis, lambda E: identity + E)
+    raise ValueError(f'Give strain="finite", "small" or "gradient", not {name!r}.')
+
+
+def _unsuited_volume(V: ufl.FunctionSpace, density: Density, strain: str, tangent: Expr) -> ufl.Form:
+    """The volume in which the density is changed by a rotation, or for ``"small"`` by a skew part of F."""
+    dim = V.mesh().geometric_dimension
+    # Any matrix with no symmetry serves.
+    direction = np.sin(1 + 2.0 * np.arange(dim * dim) ** 2).reshape(dim, dim)
+    skew = (direction - direction.T) / np.linalg.norm(direction - direction.T)
+    rotation = scipy.linalg.expm(skew)
+    failures = 0
+    for size in _PROBED_STRAINS:
+        F = np.eye(dim) + size * direction
+        turned = rotation @ F if strain == "finite" else F + skew
+        before = density(firedrake.Constant(F))
+        after = density(firedrake.Constant(turned))
+        scale = abs(ufl.tr(tangent)) + abs(before)
+        failures += ufl.conditional(abs(after - before) > _ROUNDING * scale, 1.0, 0.0)
+    return failures * ufl.dx(V.mesh())
 
 
 def _tangent(V: ufl.FunctionSpace, density: Density, strain: _Strain) -> tuple[Expr, Expr]:

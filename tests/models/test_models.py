@@ -111,6 +111,11 @@ DENSITIES = {
     "not objective": lambda F: (F - Identity(2)) ** 2,
     "fibres": lambda F: (F.T * F - Identity(2)) ** 2 / 4 + 3 * (dot(F[:, 0], F[:, 0]) - 1) ** 2,
 }
+STRAINS = {"finite": "finite", "small strain": "small", "not objective": "gradient", "fibres": "finite"}
+
+
+def classical(u, name):
+    return models.correspondence(u, DENSITIES[name], STRAINS[name])
 
 
 @pytest.mark.parametrize("name", DENSITIES)
@@ -119,14 +124,56 @@ def test_correspondence_has_the_density_of_a_uniform_deformation(name):
     F, cloud = Constant([[1.2, 0.3], [-0.1, 0.9]]), u.function_space().mesh()
     u.interpolate((F - Identity(2)) * SpatialCoordinate(cloud))
     expected = nom.assemble(DENSITIES[name](F) * dx(cloud))
-    assert nom.assemble(models.correspondence(u, DENSITIES[name])) == pytest.approx(expected, rel=1e-10)
+    assert nom.assemble(classical(u, name)) == pytest.approx(expected, rel=1e-10)
+
+
+def softening(density):
+    """Volokh's energy limiter, which levels off at a strain of about 0.3%."""
+    return lambda F: 1e-5 * (1 - exp(-density(F) / 1e-5))
+
+
+@pytest.mark.parametrize("soften", [lambda density: density, softening])
+def test_a_density_that_needs_what_its_strain_leaves_out_is_refused(soften):
+    u = block((7, 6), 2.5)
+    for name, strain in [("small strain", "finite"), ("not objective", "finite"), ("finite", "small")]:
+        with pytest.raises(ValueError, match=f'strain="{strain}" does not suit'):
+            models.correspondence(u, soften(DENSITIES[name]), strain)
+
+
+def test_a_rigid_turn_of_a_softening_solid_stores_nothing():
+    u = block((7, 6), 2.5)
+    turn = as_matrix([[cos(0.3), -sin(0.3)], [sin(0.3), cos(0.3)]])
+    u.interpolate((turn - Identity(2)) * SpatialCoordinate(u.function_space().mesh()))
+    assert abs(nom.assemble(models.correspondence(u, softening(DENSITIES["finite"])))) < 1e-12
+
+
+@pytest.mark.parametrize("kind", ["Constant", "Function"])
+def test_a_magnetic_field_that_is_switched_on_later_acts_or_is_refused(kind):
+    u = block((7, 6), 2.5)
+    cloud = u.function_space().mesh()
+    F = Constant([[1, -0.1], [0.1, 1]])
+    u.interpolate((F - Identity(2)) * SpatialCoordinate(cloud))
+    field = Constant(0) if kind == "Constant" else nom.Function(nom.FunctionSpace(cloud))
+
+    def density(F):
+        return DENSITIES["finite"](F) - field * F[1, 0]
+
+    objective = models.correspondence(u, density)
+    general = models.correspondence(u, density, strain="gradient")
+    field.assign(0.05)
+    assert nom.assemble(general) == pytest.approx(nom.assemble(density(F) * dx(cloud)))
+    for form in (objective, derivative(objective, u)):
+        with pytest.raises(ValueError, match='strain="gradient"'):
+            nom.assemble(form)
+    field.assign(0)
+    assert nom.assemble(objective) == pytest.approx(nom.assemble(general))
 
 
 @pytest.mark.parametrize("name", ["linear_solid", *DENSITIES])
 def test_no_break_raises_the_energy_and_parts_exert_no_force(name):
     u = block((6, 5), 2.5, 0.3)
     V, random = u.function_space(), np.random.default_rng(1)
-    energy = models.correspondence(u, DENSITIES[name]) if name in DENSITIES else material(name, u, 0.49)[0]
+    energy = classical(u, name) if name in DENSITIES else material(name, u, 0.49)[0]
     u.values = 0.01 * (random.uniform(-1, 1, u.values.shape) - V.mesh().points)
     turn, limit = nom.BondFunction(V), Constant(0)
     turn.values = random.permutation(len(turn.values))
@@ -173,6 +220,7 @@ def test_bad_input_is_refused():
         (lambda: models.stretch(2 * u), "must be a nom.Function"),
         (lambda: models.bond_based(block((9, 9), 1.1), 1, "stress"), "too few directions"),
         (lambda: models.correspondence(u, lambda F: F), "to a scalar"),
+        (lambda: models.correspondence(u, DENSITIES["finite"], "green"), "Give strain="),
         (lambda: models.correspondence(u, lambda F: -((F - Identity(2)) ** 2)), "shear modulus"),
         (lambda: models.critical_stretch(u.function_space(), 1, 0, plane="stress"), "toughness must be positive"),
     ]:
