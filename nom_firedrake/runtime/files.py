@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from nom_firedrake.runtime.parallel import Comm, together
+from nom_firedrake.runtime.parallel import Comm, private, together
 
 PathLike = str | os.PathLike[str]
 
@@ -49,6 +49,7 @@ def replacing(comm: Comm, path: PathLike) -> Iterator[Path]:
 
 def in_turn(comm: Comm, path: Path, write: Callable[[], None]) -> None:
     """Let one rank after another write to a file, which is safe on any shared file system. Collective."""
+    comm = private(comm)
     may_write = comm.rank == 0 or comm.recv(source=comm.rank - 1)
     with together(comm):
         written = False

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import cast
 
 import numpy as np
 from mpi4py import MPI
@@ -9,6 +10,25 @@ from numpy.typing import ArrayLike
 
 Array = np.ndarray
 Comm = MPI.Intracomm
+
+_DUPLICATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
+
+
+def private(comm: Comm) -> Comm:
+    """The package's duplicate of a communicator, which no message of the user's can reach. Collective at first."""
+    duplicate = comm.Get_attr(_DUPLICATE)
+    if duplicate is None:
+        duplicate = comm.Dup()
+        comm.Set_attr(_DUPLICATE, duplicate)
+    return cast(Comm, duplicate)
+
+
+def portable(error: BaseException) -> BaseException:
+    """A copy of an error that can be sent to another rank."""
+    try:
+        return MPI.pickle.loads(MPI.pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
 
 
 def refuse(comm: Comm, complaint: str | None, kind: type[Exception] = ValueError) -> None:
@@ -24,11 +44,7 @@ def together(comm: Comm) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        try:
-            portable = MPI.pickle.loads(MPI.pickle.dumps(error))
-        except Exception:
-            portable = RuntimeError(f"{type(error).__name__}: {error}")
-        comm.allgather(portable)
+        comm.allgather(portable(error))
         raise
     for other in comm.allgather(None):
         if other is not None:

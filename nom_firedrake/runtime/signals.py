@@ -10,7 +10,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
 
-from nom_firedrake.runtime.parallel import Comm, anywhere, together
+from nom_firedrake.runtime.collective import user_code
+from nom_firedrake.runtime.parallel import Comm, anywhere
 
 _SIGNALS = [getattr(signal, f"SIG{name}") for name in ("INT", "TERM", "ALRM", "VTALRM", "PROF", "USR1", "USR2")]
 
@@ -59,19 +60,13 @@ class HeldSignals:
     def released(self) -> Iterator[None]:
         """For a user's code, which signals may interrupt. What it raises on any rank is raised on all. Collective."""
         holding = self._holding
-        try:
-            with together(self._comm):
-                try:
-                    try:
-                        self._holding = False
-                        self._run_handlers()
-                        yield
-                    finally:
-                        self._holding = holding
-                except (KeyboardInterrupt, SystemExit) as request:
-                    raise _Stop(request) from None
-        except _Stop as stop:
-            raise stop.args[0] from None
+        with user_code(self._comm):
+            try:
+                self._holding = False
+                self._run_handlers()
+                yield
+            finally:
+                self._holding = holding
 
     def _receive(self, number: int, frame: FrameType | None) -> None:
         if self._holding:
@@ -85,7 +80,3 @@ class HeldSignals:
             self._handlers[number](number, frame)
         if self._errors:
             raise self._errors.pop()
-
-
-class _Stop(Exception):
-    """Carries a request to stop, which is no `Exception`, to the other ranks."""

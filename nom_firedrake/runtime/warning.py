@@ -3,12 +3,20 @@
 import sys
 import warnings
 
+from nom_firedrake.runtime.collective import postpone
+
 _LIBRARIES = {"nom_firedrake", "firedrake", "pyadjoint", "contextlib", "functools"}
 
 
 def warn(message: str) -> None:
-    """Warn on this rank, at the innermost line that is not a library's. Python shows a warning once for each line."""
+    """Warn on this rank, at the innermost line that is not a library's. Python shows a warning once for each line.
+
+    If a filter makes it an error, then in a collective call all ranks raise that together.
+    """
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    try:
+        warnings.warn(message, stacklevel=level)
+    except Warning as error:
+        postpone(error)
