@@ -120,10 +120,10 @@ if __name__ == "__main__":
     k, target = smooth(V), smooth(V, 3)
     with recording():
         functional = ReducedFunctional(nom.assemble((k - target) ** 2 * dx), Control(k))
-        copied = nom.Function(V)
+        copied = nom.Function(k)
         if COMM_WORLD.rank == 1:
-            copied.values[:] = k.values
+            copied.values[:] *= 2
         doubtful = ReducedFunctional(nom.assemble(copied * k * dx), Control(k))
-    with pytest.raises(ValueError, match="outside UFL"):
+    with pytest.raises(ValueError, match="off the tape"):
         doubtful.derivative()
     assert nom.errornorm(target, minimize(functional, tol=1e-12)) < 1e-5

@@ -15,7 +15,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from nom_firedrake.adjoint.blocks import Run
 from nom_firedrake.adjoint.evaluations import EvaluationBlock
 from nom_firedrake.adjoint.formulas import Formula, key_of
-from nom_firedrake.adjoint.ledger import ledger
+from nom_firedrake.adjoint.recording import recording
 from nom_firedrake.adjoint.transfers import brought_in
 from nom_firedrake.adjoint.values import holder
 from nom_firedrake.forms.assignment import with_constants
@@ -72,7 +72,7 @@ def tape_setting(
     V = u.function_space()
     if mask is None and isinstance(holder(u)[1], slice) and is_data(expression):
         change()
-        ledger().new_variable(holder(u)[0])
+        recording().new_variable(holder(u)[0])
         return
     if not isinstance(expression, Expr):
         expression = untaped(firedrake.Constant)(np.broadcast_to(expression, V.width).reshape(V.value_shape))
@@ -84,7 +84,7 @@ def tape_setting(
         return Formula.at_points(V, with_constants(expression) if name == "assign" else expression, weights)
 
     where = None if mask is None else tuple(V.comm.allgather(zlib.crc32(weights.tobytes())))
-    formula = ledger().share((name, V, key_of(expression), where), make)
+    formula = recording().share((name, V, key_of(expression), where), make)
     counts = V.unknowns.pack_loads(weights[:, None].repeat(V.width, axis=1)).ravel().clip(1) if V.numbers else 1.0
     rows = None if mask is None else np.flatnonzero(V.unknowns.pack(mask.astype(float)))
     block = EvaluationBlock(name, formula, u, tag, 1 / counts, rows)
@@ -131,7 +131,8 @@ def _project(run: Run, u: Function, expression: Value, bcs: Conditions = None, *
         tape_setting("project", u, source, lambda: run(u, expression, **ignored))
     elif foreign_parts(V.mesh(), source):
         run(u, expression, **ignored)
-        ledger().doubt_result(u, "Projection from a mesh or another cloud, unlike interpolation,", inputs_of(source))
+        what = "Projection from a mesh or another cloud, unlike interpolation,"
+        recording().note_gap(what, u, inputs_of(source))
     else:
 
         def make() -> Formula:
@@ -139,7 +140,7 @@ def _project(run: Run, u: Function, expression: Value, bcs: Conditions = None, *
                 return Formula.of_form(ufl.inner(source, firedrake.TestFunction(V)) * ufl.dx(V.mesh()))
             return Formula.at_points(V, source, V.geometry.volumes)
 
-        formula = ledger().share(("project", V, key_of(source)), make)
+        formula = recording().share(("project", V, key_of(source)), make)
         block = EvaluationBlock("project", formula, u, tag, 1 / V.masses().ravel())
         run(u, expression, **ignored)
         block.finish(block.result)
@@ -164,5 +165,5 @@ def _put(run: Run, bc: DirichletBC, target: Any, values: Any, source: Value | No
 def _on_bonds(run: Run, f: BondField, expression: Any) -> BondField:
     run(f, expression)
     sources = [expression] if isinstance(expression, AdjFloat) else inputs_of(expression)
-    ledger().doubts[f] = ledger().doubts_from(f"The BondFunction {f}, which depends on a control,", sources)
+    recording().note_gap(f"The BondFunction {f}, which depends on a control,", f, sources)
     return f

@@ -1,6 +1,6 @@
 """The base of the blocks: operations on flat arrays, with their checks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,11 +9,12 @@ import numpy as np
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 
+from nom_firedrake.adjoint.constants import unseen_constants
 from nom_firedrake.adjoint.formulas import Directions, Formula, Terminal
-from nom_firedrake.adjoint.ledger import Doubt, ledger, working_tape
-from nom_firedrake.adjoint.values import adjoint_of, entries, holder, like, mend_constant, write
+from nom_firedrake.adjoint.recording import Gap, recording, working_tape
+from nom_firedrake.adjoint.values import adjoint_of, entries, holder, like, write
 from nom_firedrake.runtime.errors import UnsupportedError
-from nom_firedrake.runtime.parallel import Array, refuse
+from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.spaces.cloud import Cloud
 from nom_firedrake.spaces.overloaded import Overloaded
 
@@ -23,14 +24,20 @@ Run = Any
 Arrays = Sequence[Array | None]
 
 
+def leads_to_functional(block: Block) -> bool:
+    """Whether the functional that is being differentiated depends on a block."""
+    return any(output.is_functional_dependency for output in block.get_outputs())
+
+
 class CloudBlock(Block):
     """Make it before the operation, and `finish` it afterwards. Its outputs' entries are taken end to end."""
 
     def __init__(self, name: str, cloud: Cloud, tag: str | None = None) -> None:
         super().__init__(ad_block_tag=tag)
         self._name, self._cloud, self._revision = name, cloud, cloud.geometry.breaks.revision
-        self._doubts: list[Doubt] = []
-        self._frozen = ledger().frozen
+        self._tape = working_tape()
+        self._recording = recording()
+        self._gaps: list[Gap] = []
         self._data: dict[BlockVariable, Any] = {}
 
     def __str__(self) -> str:
@@ -38,22 +45,21 @@ class CloudBlock(Block):
 
     def depend(self, item: Any, differentiable: bool = True) -> int:
         """Add a dependency with an item's present values, unless it is one, and give its number. Collective."""
-        if isinstance(item, firedrake.Constant):
-            mend_constant(item)
         is_ours = isinstance(item, Overloaded | firedrake.Constant)
-        variable = ledger().variable(item, self._cloud.comm) if is_ours else item.block_variable
-        self._doubts += ledger().doubts.get(variable, []) if differentiable else []
+        variable = recording().variable(item, self._cloud.comm) if is_ours else item.block_variable
+        if differentiable:
+            self._gaps += recording().gaps.get(variable, [])
         self.add_dependency(item, no_duplicates=True)
-        if variable.creation_timestep < 0 and working_tape()._checkpoint_manager is not None:
+        if variable.creation_timestep < 0 and self._tape._checkpoint_manager is not None:
             # A schedule drops what it means to compute again, and no block computes these values.
-            self._data[variable] = ledger().share(variable, item._ad_create_checkpoint)
+            self._data[variable] = recording().share(variable, item._ad_create_checkpoint)
         return self.get_dependencies().index(variable)
 
     def finish(self, *items: Any) -> None:
         """Go on the tape, with the items' present values as outputs."""
-        working_tape().add_block(self)
+        self._tape.add_block(self)
         for item in items:
-            self.add_output(ledger().new_variable(item))
+            self.add_output(recording().new_variable(item))
             self.get_outputs()[-1].save_output()
 
     def forward(self, inputs: Sequence[Array]) -> Array:
@@ -75,18 +81,33 @@ class CloudBlock(Block):
         return self.backward(inputs, second, wanted)
 
     def evaluate_adj(self, markings: bool = False) -> None:
-        if any(output.is_functional_dependency for output in self.get_outputs()):
-            self._check_doubts()
+        if leads_to_functional(self):
+            self._check_gaps()
+            self._check_constants(leads_to_functional)
         super().evaluate_adj(markings)
 
     def evaluate_tlm(self, markings: bool = False) -> None:
-        self._check_doubts()
+        self._check_gaps()
+        self._check_constants(lambda block: True)
         super().evaluate_tlm(markings)
 
-    def _check_doubts(self) -> None:
-        doubts = [*self._doubts, *self._frozen.values()]
-        message = next((doubt.message for doubt in doubts if doubt.is_founded()), None)
-        refuse(self._cloud.comm, message and f"The derivative would be wrong. {message}", UnsupportedError)
+    def _check_gaps(self) -> None:
+        for gap in self._gaps:
+            if gap.depends_on_control():
+                raise UnsupportedError(f"The derivative would be wrong. {gap.message}")
+
+    def _check_constants(self, matters: Callable[[Block], bool]) -> None:
+        blocks = self._tape.get_blocks()
+        unseen = self._recording.share(("unseen", len(blocks)), lambda: unseen_constants(blocks))
+        variables = [*self.get_dependencies(), *(constant.block_variable for constant in unseen)]
+        for variable in variables:
+            is_varied = variable.is_control_dependent and isinstance(variable.output, firedrake.Constant)
+            if is_varied and any(map(matters, unseen.get(variable.output, []))):
+                raise UnsupportedError(
+                    "The derivative would be wrong. A Constant that depends on a control is in a form on a "
+                    'mesh, where Firedrake does not tape it. Use a Function of FunctionSpace(mesh, "R", 0), '
+                    "and interpolate it to the cloud."
+                )
 
     def _inputs(self, inputs: Sequence[Any]) -> list[Array]:
         if self._cloud.geometry.breaks.revision != self._revision:
@@ -173,7 +194,8 @@ class FormulaBlock(CloudBlock):
                     )
                 self._terminals.append((terminal, self.depend(item), places))
         self._bonds = [(f, f.array) for f in formula.bond_fields]
-        self._doubts += [doubt for f in formula.bond_fields for doubt in ledger().doubts.get(f, [])]
+        for f in formula.bond_fields:
+            self._gaps += recording().gaps.get(f, [])
         self.result, self._places = holder(target)
         self._kept = self.depend(self.result) if partly or not isinstance(self._places, slice) else None
 

@@ -7,7 +7,7 @@ import ufl
 from firedrake import ConvergenceError
 
 from nom_firedrake.adjoint.formulas import Formula, key_of
-from nom_firedrake.adjoint.ledger import ledger
+from nom_firedrake.adjoint.recording import recording
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.loads import with_plain_loads
 from nom_firedrake.frontend.function import Function
@@ -30,7 +30,7 @@ class Equation:
     """
 
     def __init__(self, problem: NonlinearVariationalProblem, keywords: dict[str, Any]) -> None:
-        self.problem, self._keywords, self._kept = problem, keywords, ledger().solvers
+        self.problem, self._keywords, self._kept = problem, keywords, recording().solvers
         self.formula, self.unknown = Formula.of_form(problem.F), problem.iterate
         self._solver: NonlinearVariationalSolver | None = None
         self._exact: NonlinearVariationalSolver | None = None
@@ -57,7 +57,7 @@ class Equation:
             def twin() -> NonlinearVariationalProblem:
                 return NonlinearVariationalProblem(F, given.u, given.bcs, J, given.Jp, given.E)
 
-        equation = ledger().share(
+        equation = recording().share(
             (key, bcs, options, bases), lambda: cls(given if is_given else twin(), solver.keywords)
         )
         if is_given:

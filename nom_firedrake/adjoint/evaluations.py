@@ -8,15 +8,15 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 from pyadjoint import AdjFloat
+from ufl.algorithms.analysis import extract_type
 from ufl.classes import Expr
 
 from nom_firedrake.adjoint.blocks import Arrays, FormulaBlock, Run
 from nom_firedrake.adjoint.formulas import Formula, key_of
-from nom_firedrake.adjoint.ledger import ledger
-from nom_firedrake.adjoint.values import holder
+from nom_firedrake.adjoint.recording import recording
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.constraints import Conditions, Constraints
-from nom_firedrake.forms.loads import load_form, with_plain_loads
+from nom_firedrake.forms.loads import load_form, terms_of, with_plain_loads
 from nom_firedrake.frontend.assemble import assemble
 from nom_firedrake.frontend.cofunction import Cofunction
 from nom_firedrake.frontend.function import Function
@@ -72,7 +72,7 @@ class EvaluationBlock(FormulaBlock):
 
 def _formula_of(form: ufl.Form) -> Formula:
     form = with_plain_loads(form)
-    return ledger().share(key_of(form), lambda: Formula.of_form(form))
+    return recording().share(key_of(form), lambda: Formula.of_form(form))
 
 
 @provides("assemble")
@@ -82,13 +82,10 @@ def _assemble(run: Run, form: Any, bcs: Conditions = None, tensor: Any = None, *
     given = load_form(form.space, form) if isinstance(form, Cofunction) and form.space is not None else form
     analysis, tag = assembler(given).analysis, keywords.get("ad_block_tag")
     if len(analysis.spaces) == 2:  # a solve tapes the matrix's form, and any other use of it leaves the tape
-        for terminal in (*analysis.terminals.functions, *analysis.terminals.constants):
-            ledger().read(holder(terminal)[0])
         result = run(form, bcs, tensor, **keywords)
         if isinstance(result, Overloaded):
-            ledger().doubt_result(
-                result, "The diagonal of a matrix", analysis.terminals.functions + analysis.terminals.constants
-            )
+            sources = analysis.terminals.functions + analysis.terminals.constants
+            recording().note_gap("The diagonal of a matrix", result, sources)
         return result
     if not analysis.spaces:
         block = EvaluationBlock("assemble", _formula_of(given), None, tag)
@@ -102,8 +99,6 @@ def _assemble(run: Run, form: Any, bcs: Conditions = None, tensor: Any = None, *
     block = EvaluationBlock("assemble", _formula_of(given), target, tag, scale)
     run(form, bcs, target, **keywords)
     block.finish(block.result)
-    if isinstance(target, Cofunction):
-        ledger().read(target)  # PETSc's own methods may read it unseen
     return target
 
 
@@ -119,8 +114,31 @@ def _assign_vector(run: Run, vector: Cofunction, expression: Any) -> Cofunction:
         vector.clear_block_variable()
     else:
         taped = [expression] if isinstance(expression, AdjFloat | firedrake.Constant) else []
-        ledger().doubt_result(vector, "Filling an assembled vector with a number", taped)
+        recording().note_gap("Filling an assembled vector with a number", vector, taped)
     return vector
+
+
+@provides("by PETSc")
+def _by_petsc(run: Run, vector: Cofunction, *args: Any, **keywords: Any) -> Any:
+    """One of PETSc's own methods, which changes the vector or makes another."""
+    pending = [vector, *args, *keywords.values()]
+    sources = []
+    while pending:
+        given = pending.pop()
+        if isinstance(given, list | tuple):
+            pending += given
+        elif isinstance(given, AdjFloat):
+            sources.append(given)
+        elif isinstance(given, PETSc.Vec):
+            for factor, part in terms_of(given):
+                if isinstance(part, Cofunction):
+                    sources.append(part)
+                sources += extract_type(ufl.as_ufl(factor), firedrake.Constant)
+    result = run(vector, *args, **keywords)
+    changed = vector if result is None else result
+    if isinstance(changed, Cofunction):
+        recording().note_gap("PETSc's own arithmetic on an assembled vector", changed, sources)
+    return result
 
 
 @provides("action")

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -10,6 +12,7 @@ from nom_firedrake.adjoint.assignments import as_ufl, is_data, part_of, tape_set
 from nom_firedrake.adjoint.blocks import Arrays, FormulaBlock, Run
 from nom_firedrake.adjoint.equations import Equation
 from nom_firedrake.adjoint.formulas import Directions
+from nom_firedrake.adjoint.recording import recording
 from nom_firedrake.adjoint.values import entries
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.constraints import Constraints
@@ -19,6 +22,19 @@ from nom_firedrake.runtime.taping import provides, refuse_annotation, untaped
 from nom_firedrake.solvers.variational import Bounds, NonlinearVariationalSolver
 
 
+class Boundary(NamedTuple):
+    """The conditions' values in one solve.
+
+    Attributes:
+        given: those of all the fixed unknowns, as they were recorded.
+        function: has those that a control may change, in the `taped_rows` of its unknowns; or None.
+    """
+
+    given: Array
+    function: Function | None
+    taped_rows: Array
+
+
 class SolveBlock(FormulaBlock):
     """Finds u with ``F(u, m) = 0`` on the free rows, and u = g on the fixed ones.
 
@@ -26,11 +42,13 @@ class SolveBlock(FormulaBlock):
     ``-y . dF/dm``, and g has ``b - y . dF/du``.
     """
 
-    def __init__(self, equation: Equation, u: Function, boundary: Function | None, tag: str | None) -> None:
+    def __init__(self, equation: Equation, u: Function, boundary: Boundary, tag: str | None) -> None:
         super().__init__("solve", equation.formula, u, False, tag, equation.unknown)
         self._equation, self._unknown = equation, equation.unknown
         self._constraints = equation.problem.constraints
-        self._boundary = None if boundary is None else self.depend(boundary)
+        self._given = boundary.given
+        self._taped_rows = boundary.taped_rows
+        self._boundary = None if boundary.function is None else self.depend(boundary.function)
         self._start = self.depend(self.result, differentiable=False) if self._unknown is u else None
 
     @contextmanager
@@ -46,20 +64,24 @@ class SolveBlock(FormulaBlock):
             finally:
                 self._unknown.set_unknowns(before)
 
-    def _fixed_part(self, values: Array | None) -> Array:
+    def _taped_part(self, values: Array | None) -> Array:
         result = np.zeros(self._constraints.space.sizes[0])
         if values is not None:
-            result[self._constraints.fixed] = values[self._constraints.fixed]
+            result[self._taped_rows] = values[self._taped_rows]
         return result
 
     def forward(self, inputs: Sequence[Array]) -> Array:
-        start = self._fixed_part(None) if self._start is None else inputs[self._start][self._places]
+        start = self._taped_part(None) if self._start is None else inputs[self._start][self._places]
+        boundary = self._taped_part(None)
+        boundary[self._constraints.fixed] = self._given
+        if self._boundary is not None:
+            boundary[self._taped_rows] = inputs[self._boundary][self._taped_rows]
         with self._loaded(inputs):
-            solution = self._equation.solve(start, start if self._boundary is None else inputs[self._boundary])
+            solution = self._equation.solve(start, boundary)
         return self._placed(solution, inputs)
 
     def tangent(self, inputs: Sequence[Array], changes: Arrays) -> Array:
-        moved = self._fixed_part(None if self._boundary is None else changes[self._boundary])
+        moved = self._taped_part(None if self._boundary is None else changes[self._boundary])
         with self._at_solution(inputs):
             loads = self._formula.tangent([*self._directions(changes), (self._unknown, moved)])
             return self._placed(moved - self._equation.linearised(loads, transposed=False), changes)
@@ -88,25 +110,32 @@ class SolveBlock(FormulaBlock):
         weights = -self._equation.linearised(loads, transposed=True)
         results = self._pulled(inputs, wanted, (weights, None), *more)
         if self._boundary is not None and self._boundary in wanted:
-            results[self._boundary] = self._fixed_part(loads + self._formula.pull(weights, self._unknown))
+            results[self._boundary] = self._taped_part(loads + self._formula.pull(weights, self._unknown))
         return results
 
 
-def _boundary_values(constraints: Constraints) -> Function | None:
-    """A function with the conditions' values on the fixed unknowns, as the tape has them."""
-    if not constraints.bcs:
-        return None
-    V, values = constraints.space, np.zeros(constraints.space.unknowns.shape)
-    untaped(constraints.impose)(values)
-    boundary, last = Function(V, "boundary values"), np.full((V.geometry.layout.owned, V.width), -1)
-    boundary.set_unknowns(values)
+def _boundary_values(constraints: Constraints) -> Boundary:
+    """Tape the conditions whose values hold functions or constants."""
+    V = constraints.space
+    packed = np.zeros(V.unknowns.shape)
+    untaped(constraints.impose)(packed)
+    values = V.unknowns.unpack(packed)
+    last = np.full((V.geometry.layout.owned, V.width), -1)
     for number, bc in enumerate(constraints.bcs):
         last[bc.nodes, bc.columns_in(V)] = number
+    function = None
+    is_taped = np.zeros(last.shape)
     for number, bc in enumerate(constraints.bcs):
-        expression, mask = as_ufl(bc.function_space(), bc.function_arg), last[:, bc.columns_in(V)] == number
-        if not is_data(expression):
-            tape_setting("DirichletBC", part_of(boundary, bc.function_space()), expression, lambda: None, mask)
-    return boundary
+        expression = as_ufl(bc.function_space(), bc.function_arg)
+        if is_data(expression):
+            continue
+        # The tape keeps every function that it has seen, so all the solves use the same one.
+        function = recording().share(("boundary", V), partial(Function, V, "boundary values"))
+        is_taped[last == number] = 1
+        change = partial(np.copyto, function.array, values, where=last == number)
+        mask = last[:, bc.columns_in(V)] == number
+        tape_setting("DirichletBC", part_of(function, bc.function_space()), expression, change, mask)
+    return Boundary(packed.take(constraints.fixed), function, np.flatnonzero(V.unknowns.pack(is_taped)))
 
 
 @provides("solve")

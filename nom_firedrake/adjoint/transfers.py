@@ -5,10 +5,10 @@ from typing import Any
 
 import firedrake
 import numpy as np
-from pyadjoint import AdjFloat
+from pyadjoint import AdjFloat, annotate_tape
 from ufl.classes import Expr
 
-from nom_firedrake.adjoint.blocks import Arrays, CloudBlock, Run
+from nom_firedrake.adjoint.blocks import Arrays, CloudBlock, Run, leads_to_functional
 from nom_firedrake.adjoint.values import holder, like
 from nom_firedrake.bridge.meshes import vertex_function
 from nom_firedrake.bridge.transfer import node_coordinates, sampled_on_mesh, transfer_into
@@ -17,7 +17,6 @@ from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.runtime.taping import provides, untaped
-from nom_firedrake.runtime.warning import warn
 from nom_firedrake.spaces.cloud import Cloud
 from nom_firedrake.spaces.evaluation import evaluate, evaluate_transposed
 from nom_firedrake.spaces.field import Field
@@ -48,19 +47,42 @@ class LinearBlock(CloudBlock):
         return {0: result}
 
 
+class _Reading(AdjFloat):
+    """A sensor's value, which notes whether ``float`` or ``np.array`` has taken it off the tape."""
+
+    was_converted = False
+
+    def __float__(self) -> float:
+        self.was_converted |= annotate_tape()
+        return super().__float__()
+
+
 class SensorBlock(LinearBlock):
-    """Gives numbers, which are the same on every rank. A plain array or `float` drops those from the tape unseen."""
+    """Gives numbers, which are the same on every rank.
+
+    It refuses a derivative if they left the tape, unused, before the functional was complete. That is what
+    ``np.array([u.at(p) for p in sensors])`` does.
+    """
 
     def evaluate_adj(self, markings: bool = False) -> None:
-        outputs = self.get_outputs()
-        is_idle = markings and not any(output.is_functional_dependency for output in outputs)
-        if is_idle and any(output.is_control_dependent for output in outputs) and self._cloud.comm.rank == 0:
-            warn(
-                "Values from `at` depend on a control, but the tape does not lead from them to this functional. If "
-                "they are part of it, its gradient is wrong: np.array([...]) and float drop a number from the tape, so "
-                "give `at` all the points in one call. If they are not, read them under `with stop_annotating():`."
-            )
+        readings = [output for output in self.get_outputs() if output.is_control_dependent]
+        if readings and not leads_to_functional(self):
+            converted = any(reading.output.was_converted for reading in readings)
+            if anywhere(self._cloud.comm, converted) and self._is_skipped():
+                raise UnsupportedError(
+                    "The derivative would be wrong if values from `at` are part of the functional, since "
+                    "np.array([...]) or float has taken them off the tape. Give `at` all the points in one "
+                    "call, or if they are only output, read them under `with stop_annotating():`."
+                )
         super().evaluate_adj(markings)
+
+    def _is_skipped(self) -> bool:
+        """Whether no later block uses the values, though some lead to the functional."""
+        blocks = self._tape.get_blocks()
+        later = blocks[blocks.index(self) + 1 :]
+        readings = set(self.get_outputs())
+        is_used = any(readings.intersection(block.get_dependencies()) for block in later)
+        return not is_used and any(map(leads_to_functional, later))
 
 
 def _at_places(name: str, u: Field, places: Array, tolerance: float, sensors: bool = False) -> LinearBlock:
@@ -84,7 +106,7 @@ def _at(run: Run, u: Field, where: Any, tolerance: float, dont_raise: bool = Fal
     if anywhere(V.comm, not np.array_equal(places, V.comm.bcast(places))):
         raise UnsupportedError("While annotation is on, at needs the same points on every rank, as a functional does.")
     numbers = np.empty(np.shape(values), object)
-    numbers.reshape(-1)[:] = [AdjFloat(value) for value in np.ravel(values)]
+    numbers.reshape(-1)[:] = [_Reading(value) for value in np.ravel(values)]
     _at_places("at", u, places, tolerance, sensors=True).finish(*numbers.flat)
     return numbers[()]
 

@@ -70,18 +70,3 @@ def holder(terminal: Any) -> tuple[Any, Array | slice]:
         return owner, slice(None)
     components = owner.function_space().unknowns.components() - start
     return owner, np.flatnonzero((components >= 0) & (components < terminal.function_space().width))
-
-
-def mend_constant(constant: firedrake.Constant) -> None:
-    """Give a constant what optimisers ask of a control. Firedrake tapes none in its own forms, and leaves this out."""
-    constant._ad_convert_riesz, constant._ad_assign_numpy = _as_constant, _assign_constant
-
-
-def _as_constant(value: Any, riesz_map: Any = None) -> firedrake.Constant:
-    return firedrake.Constant(np.asarray(value, float))
-
-
-def _assign_constant(constant: firedrake.Constant, source: Array, offset: int) -> tuple[firedrake.Constant, int]:
-    stop = offset + entries(constant).size
-    write(constant, np.asarray(source[offset:stop]))
-    return constant, stop

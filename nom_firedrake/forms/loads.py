@@ -1,5 +1,6 @@
 """Assembled vectors as terms of a form."""
 
+import itertools
 from typing import TypeAlias
 
 import numpy as np
@@ -16,37 +17,62 @@ from nom_firedrake.spaces.space import Space
 #: A linear combination of vectors, whose factors are numbers or expressions in constants.
 Terms: TypeAlias = list[tuple[float | Expr, PETSc.Vec]]
 
-_MOST_VECTORS = 64  # so that a running total does not keep all its parts alive
+_ages = itertools.count()
 
 
 class Combination(PETSc.Vec):
     """A vector that remembers the sum which gave it, until it is written to.
 
     UFL makes ``F - b`` from ``-b``, and in Firedrake such a form follows b as that changes.
+
+    Attributes:
+        age: a number that is greater than that of any sum among its terms.
     """
 
     _terms: Terms | None = None
-    _kept = 0
 
     def remember(self, terms: Terms) -> None:
         """Note that the entries are this sum."""
-        kept = sum(1 + getattr(part, "_kept", 0) for _, part in terms)
-        if kept <= _MOST_VECTORS:
-            self._terms, self._kept, self._state = terms, kept, self.stateGet()
+        self._terms = terms
+        self._state = self.stateGet()
+        self.age = next(_ages)
+
+    def terms(self) -> Terms | None:
+        """That sum, if it still stands for one. Collective."""
+        if self._terms and anywhere(self.comm.tompi4py(), self.stateGet() != self._state):
+            self._terms = None
+        return self._terms
 
 
-def terms_of(vector: PETSc.Vec) -> Terms:
-    """The sum that a vector stands for. Collective."""
-    if isinstance(vector, Combination) and vector._terms is not None:
-        if not anywhere(vector.comm.tompi4py(), vector.stateGet() != vector._state):
-            return [(outer * inner, leaf) for outer, part in vector._terms for inner, leaf in terms_of(part)]
-        vector._terms, vector._kept = None, 0
-    return [(1.0, vector)]
+def terms_of(vector: PETSc.Vec, evaluate: bool = False) -> Terms:
+    """The sum that a vector stands for, with each part once. With `evaluate` the factors are numbers. Collective."""
+    sums = {}
+    parts = {}
+    pending = [vector]
+    while pending:  # a long sum is too deep for recursion
+        part = pending.pop()
+        if id(part) in sums or id(part) in parts:
+            continue
+        terms = part.terms() if isinstance(part, Combination) else None
+        if terms is None:
+            parts[id(part)] = part
+        else:
+            sums[id(part)] = (part, terms)
+            pending += [inner for _, inner in terms]
+    factors: dict[int, float | Expr] = {id(vector): 1.0}
+    for part, terms in sorted(sums.values(), key=lambda pair: -pair[0].age):
+        for factor, inner in terms:
+            share = factors[id(part)] * (number(factor) if evaluate else factor)
+            factors[id(inner)] = factors.get(id(inner), 0.0) + share
+    return [(factors[key], part) for key, part in parts.items()]
 
 
 def present_entries(vector: PETSc.Vec) -> Array:
     """A new array of what a vector stands for now. Collective."""
-    return np.sum([number(factor) * part.array_r for factor, part in terms_of(vector)], axis=0)
+    total = np.zeros(vector.getLocalSize())
+    for factor, part in terms_of(vector, evaluate=True):
+        total += factor * part.array_r
+    return total
 
 
 def number(factor: float | Expr) -> float:

@@ -12,7 +12,7 @@ from nom_firedrake.forms.bond_values import BondEvaluator, bond_ends
 from nom_firedrake.forms.pairs import Bonds
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, together
-from nom_firedrake.runtime.taping import note_exposure, taped
+from nom_firedrake.runtime.taping import taped
 from nom_firedrake.spaces.cloud import read_only
 from nom_firedrake.spaces.space import Space, require_space
 
@@ -61,7 +61,6 @@ class BondFunction(BondField):
                 raise ValueError(f"Give one number, or one for each of this rank's {mask.sum()} bonds.")
             array[mask] = values
         self.store(array)
-        note_exposure(self)
 
     @property
     def block_variable(self) -> NoReturn:

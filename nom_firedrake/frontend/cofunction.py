@@ -1,5 +1,6 @@
 """Assembled linear forms: PETSc vectors with the methods of Firedrake's `Cofunction`."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from numbers import Real
 from typing import Any, Self
@@ -8,7 +9,7 @@ import firedrake
 import numpy as np
 import ufl
 from petsc4py import PETSc
-from pyadjoint import annotate_tape
+from pyadjoint import AdjFloat, annotate_tape
 from ufl.domain import extract_domains
 
 from nom_firedrake.forms.assemble import assembler
@@ -21,6 +22,17 @@ from nom_firedrake.runtime.taping import taped
 from nom_firedrake.spaces.cloud import read_only
 from nom_firedrake.spaces.overloaded import Overloaded
 from nom_firedrake.spaces.space import DualSpace, Space
+
+
+def _of_petsc(name: str) -> Callable[..., Any]:
+    """One of PETSc's methods that write a vector from others. The tape refuses a derivative through it."""
+
+    @taped("by PETSc")
+    def method(self: PETSc.Vec, *args: Any, **keywords: Any) -> Any:
+        return getattr(PETSc.Vec, name)(self, *args, **keywords)
+
+    method.__doc__ = "As in PETSc."
+    return method
 
 
 class Cofunction(Combination, Overloaded):
@@ -43,7 +55,7 @@ class Cofunction(Combination, Overloaded):
 
     def __init__(self, V: "DualSpace | Cofunction | None" = None, name: str | None = None) -> None:
         self.space: Space | None = None  # PETSc makes the results of its own methods with no arguments
-        self._name, self._first_state = name or "cofunction", -1
+        self._name = name or "cofunction"
         if isinstance(V, Cofunction):
             self.adopt(V._known_space(), np.zeros(V.getLocalSize())).assign(V)
         elif isinstance(V, DualSpace):
@@ -54,15 +66,11 @@ class Cofunction(Combination, Overloaded):
     def adopt(self, V: Space, packed: Array) -> Self:
         """Become the vector over an array of V's unknowns. For use within the package."""
         self.space = V
-        self._first_state = self.createWithArray(packed.reshape(-1), V.sizes, V.unknowns.block, V.comm).stateGet()
+        self.createWithArray(packed.reshape(-1), V.sizes, V.unknowns.block, V.comm)
         return self
 
-    def is_as_made(self) -> bool:
-        """Whether this rank's entries are those that it adopted. For use within the package, as are the next two."""
-        return self.stateGet() == self._first_state
-
     def unknowns(self) -> Array:
-        """This rank's entries, read only."""
+        """This rank's entries, read only. For use within the package, as is the next."""
         return self.array_r
 
     def set_unknowns(self, packed: Array) -> None:
@@ -159,7 +167,7 @@ class Cofunction(Combination, Overloaded):
             return self.copy(deepcopy=result)
         if deepcopy and result is None and self.space is not None and annotate_tape():
             return Cofunction(self)
-        return self._like(super().copy(result)) if deepcopy else self
+        return self._like(_of_petsc("copy")(self, result)) if deepcopy else self
 
     @taped("action")
     def __call__(self, u: Function) -> float:
@@ -180,15 +188,21 @@ class Cofunction(Combination, Overloaded):
             return other + self._form_like(other)
         if isinstance(other, PETSc.Vec):
             return self._like(super().__add__(other), [(1.0, self), (1.0, other)])
-        return self._like(super().__add__(other), [(1.0, self)] if np.isscalar(other) and other == 0 else None)
+        if np.isscalar(other) and other == 0 and not isinstance(other, AdjFloat):  # as sum() starts
+            return self * 1.0
+        return self._like(_of_petsc("__add__")(self, other))
 
     def __mul__(self, other: Any) -> Any:
         if not _is_factor(other):
-            return self._like(super().__mul__(other))
+            return self._like(_of_petsc("__mul__")(self, other))
+        if isinstance(other, AdjFloat) and annotate_tape():
+            other = firedrake.Constant(other)  # UFL would keep only its value
         return self._like(super().__mul__(number(other)), [(other, self)])
 
     def __truediv__(self, other: Any) -> Any:
-        return self * (1 / other) if _is_factor(other) else self._like(super().__truediv__(other))
+        if _is_factor(other):
+            return self * (1 / other)
+        return self._like(_of_petsc("__truediv__")(self, other))
 
     def __neg__(self) -> Any:
         return self * -1
@@ -201,11 +215,33 @@ class Cofunction(Combination, Overloaded):
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def __iadd__(self, other: Any) -> Any:
-        return super().__iadd__(Cofunction(self).assign(other) if isinstance(other, ufl.Form) else other)
+    def __iadd__(self, other: Any) -> Self:
+        return self._become(self + other)
 
-    def __isub__(self, other: Any) -> Any:
-        return super().__isub__(Cofunction(self).assign(other) if isinstance(other, ufl.Form) else other)
+    def __isub__(self, other: Any) -> Self:
+        return self._become(self - other)
+
+    def __imul__(self, other: Any) -> Self:
+        return self._become(self * other)
+
+    def __itruediv__(self, other: Any) -> Self:
+        return self._become(self / other)
+
+    def _become(self, result: PETSc.Vec | ufl.Form) -> Self:
+        if self.space is None:
+            self.array_w[:] = present_entries(result)
+            return self
+        return self.assign(result)
+
+    axpy = _of_petsc("axpy")
+    aypx = _of_petsc("aypx")
+    axpby = _of_petsc("axpby")
+    waxpy = _of_petsc("waxpy")
+    maxpy = _of_petsc("maxpy")
+    scale = _of_petsc("scale")
+    shift = _of_petsc("shift")
+    pointwiseMult = _of_petsc("pointwiseMult")
+    pointwiseDivide = _of_petsc("pointwiseDivide")
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
         """A NumPy number times this is a vector too. Otherwise NumPy sees this rank's entries."""

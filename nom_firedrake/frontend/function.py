@@ -19,7 +19,7 @@ from nom_firedrake.forms.projection import projected
 from nom_firedrake.frontend.dat import Dat
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, combine, refuse
-from nom_firedrake.runtime.taping import note_exposure, refuse_annotation, taped
+from nom_firedrake.runtime.taping import refuse_annotation, taped
 from nom_firedrake.spaces.evaluation import evaluate
 from nom_firedrake.spaces.field import Field
 from nom_firedrake.spaces.space import DualSpace, Space, require_space
@@ -84,7 +84,6 @@ class Function(Field):
         else:
             wrong = np.size(val) != (V.width if V.is_real else self.array.size)
             refuse(V.comm, "val must be a number, or have a value for each of cloud.points." if wrong else None)
-            note_exposure(self)
             self.store(np.reshape(val, (-1, V.width)))
 
     @property
@@ -97,7 +96,6 @@ class Function(Field):
         ...     vector.norm()
         3.0
         """
-        note_exposure(self)
         return Dat(self, self.subfunctions)
 
     @property

@@ -63,9 +63,3 @@ def refuse_annotation(what: str, instead: str = "") -> None:
             f"{what} is not taped, so a gradient through it would be wrong. If no gradient is to pass through it, run "
             f"it under `with stop_annotating():`. {instead}".strip()
         )
-
-
-def note_exposure(function: object) -> None:
-    """Tell the tape that a user has been handed a function's memory, to read or to write. Not collective."""
-    if annotate_tape():
-        provided["exposure"](function)

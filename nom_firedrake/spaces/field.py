@@ -12,7 +12,6 @@ from pyadjoint.block_variable import BlockVariable
 
 from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
 from nom_firedrake.runtime.parallel import Array
-from nom_firedrake.runtime.taping import note_exposure
 from nom_firedrake.spaces.overloaded import Overloaded
 from nom_firedrake.spaces.space import Space
 
@@ -153,7 +152,6 @@ class Field(NotFiredrakes, Overloaded, firedrake.Function):
         >>> u.values.shape, round(nom.assemble(div(u) * dx), 8)
         ((25, 2), 2.0)
         """
-        note_exposure(self)
         return self.array.reshape(len(self.array), *self.ufl_shape)
 
     @values.setter

@@ -1,5 +1,7 @@
 """What the tape records has the right first and second derivatives."""
 
+import gc
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -81,7 +83,7 @@ def test_peridynamic_materials_with_broken_bonds(material):
     def model(E, nu):
         u = nom.Function(W)
         if material == "correspondence":
-            energy = nom.models.correspondence(u, lambda F: E * inner(sym(F) - Identity(2), sym(F) - Identity(2)))
+            energy = nom.models.correspondence(u, lambda F: E * (sym(F) - Identity(2)) ** 2, "small")
         else:
             energy = getattr(nom.models, material)(u, E, *[nu] * (material == "linear_solid"), "stress")
         F = derivative(energy - 0.1 * nu * u[0] * ds(2), u)
@@ -233,6 +235,42 @@ def test_a_schedule_of_checkpoints_gives_the_same_gradient(V):
         functional(smooth(V, 4))
         gradients.append(functional.derivative().array)
     assert gradients[1] == pytest.approx(gradients[0])
+
+
+@pytest.mark.parametrize("g", [0, Constant(1)], ids=["number", "Constant"])
+def test_a_schedule_keeps_no_array_for_each_step(g):
+    V = nom.FunctionSpace(square(30))
+    u, v, trial = nom.Function(V), TestFunction(V), TrialFunction(V)
+    a = trial * v * dx + stiffness(1, trial, v)
+    problem = nom.LinearVariationalProblem(a, (u + 1) * v * dx, u, nom.DirichletBC(V, g, 1))
+    solver = nom.LinearVariationalSolver(problem)
+
+    def arrays_kept(steps):
+        with recording() as tape:
+            tape.enable_checkpointing(Revolve(steps, 2))
+            tracemalloc.start()
+            for _ in tape.timestepper(iter(range(steps))):
+                solver.solve()
+            gc.collect()
+            traces = tracemalloc.take_snapshot().traces
+            tracemalloc.stop()
+        return sum(trace.size == 8 * V.dim() for trace in traces)
+
+    assert arrays_kept(30) < arrays_kept(6) + 8
+
+
+def test_arithmetic_on_assembled_vectors(V):
+    def model(k):
+        v = TestFunction(V)
+        total = nom.assemble(k * dx)
+        b = nom.assemble(k**2 * v * dx)
+        b *= total
+        b += nom.assemble(k * v * ds) / total
+        b -= k**3 * v * dx
+        b /= 3
+        return (total * b)(k)
+
+    check(model, smooth(V))
 
 
 def test_assembled_vectors(V):

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
+from checkpoint_schedules import SingleDiskStorageSchedule
 from firedrake import *
 from firedrake.adjoint import *
+from pyadjoint.checkpointing import CheckpointError
 
 import nom_firedrake as nom
 from gradients import diffusion, recording, smooth, square
-from quiet import strict
 
 
 @pytest.fixture(scope="module")
@@ -61,35 +62,23 @@ def scaled_in_place(u, f):
     return u
 
 
-def copied(u, f):
-    f.values[:] = u.values**2
-    return f
-
-
-def added(u, f):
-    f.dat.data[:] += u.dat.data_ro
-    return f
-
-
 def through_a_held_array(u, f):
-    array = f.values
-    array[:] = 1
+    array = f.assign(u).values
     nom.norm(f)
-    array[:] = u.values
-    return f
-
-
-def through_petsc(u, f):
-    with f.dat.vec_wo as vector:
-        nom.assemble(u * TestFunction(f.function_space()) * dx).copy(vector)
+    array[:] *= 2
     return f
 
 
 def through_a_vector(u, f):
     v = TestFunction(f.function_space())
     b = nom.assemble(v * dx)
-    b.axpy(2, nom.assemble(u * v * dx))
+    b.axpy(2, -nom.assemble(u * v * dx))
     return nom.solve(TrialFunction(f.function_space()) * v * dx == b, f)
+
+
+def through_a_product_of_vectors(u, f):
+    b = nom.assemble(u * TestFunction(f.function_space()) * dx)
+    return (b * b).riesz_representation()
 
 
 def paused(u, f):
@@ -101,23 +90,15 @@ def on_bonds(u, f):
     return f.interpolate(nom.bond_sum(history.interpolate(2 * history), u.function_space()))
 
 
-def as_a_number(u, f):
-    return f.assign(u - nom.assemble(u * dx) / 3)
-
-
 def from_another_cloud(u, f):
     return nom.project(u, nom.FunctionSpace(square(4)))
-
-
-def made_from_values(u, f):
-    return nom.Function(u.function_space(), val=u.values**2)
 
 
 @pytest.mark.parametrize(
     "detour",
     [
-        *(scaled_in_place, copied, added, through_a_held_array, through_petsc, through_a_vector, paused, on_bonds),
-        *(as_a_number, from_another_cloud, made_from_values),
+        *(scaled_in_place, through_a_held_array, through_a_vector, through_a_product_of_vectors),
+        *(paused, on_bonds, from_another_cloud),
     ],
 )
 def test_a_detour_round_the_tape_is_an_error_only_for_the_controls_that_take_it(V, detour):
@@ -193,14 +174,39 @@ def test_a_failed_solve_leaves_the_tape_usable(V):
     assert taylor_test(functional, k, smooth(V, 1)) > 1.95
 
 
-@pytest.mark.parametrize("value", [0.0, 1.0, 2.0, 1.234567891234])
-def test_a_bare_number_in_a_form_is_refused_whatever_its_value(V, value):
-    k = nom.Function(V).assign(1)
+def test_what_leaves_ufl_leaves_the_tape_as_in_firedrake(V):
+    k = nom.Function(V).assign(2)
     with recording():
-        mark, total = Control(k), nom.assemble(k * dx)
-        functional = ReducedFunctional(nom.assemble((value * total / float(total) * k + k) * dx), mark)
-    with pytest.raises(NotImplementedError, match=r"Write Constant\(number\)"):
-        functional.derivative()
+        total = nom.assemble(k * dx)
+        copied = nom.Function(V, val=k.values)
+        J = nom.assemble((total + copied + Constant(total)) * k * dx)
+        nom.Function(V).interpolate(k / J)
+        functional = ReducedFunctional(J, Control(k))
+    assert functional.derivative().sum() == pytest.approx(2 + 2 + 4)
+
+
+def test_a_constant_that_is_also_in_a_form_on_a_mesh_is_refused(V):
+    c = Constant(2)
+    W = FunctionSpace(V.mesh().source_mesh, "CG", 1)
+    w = Function(W)
+    with recording():
+        solve((c * w - 1) * TestFunction(W) * dx == 0, w)
+        alone = ReducedFunctional(nom.assemble(c**2 * dx(V.mesh())), Control(c))
+        both = ReducedFunctional(nom.assemble(c * nom.Function(V).interpolate(w) * dx), Control(c))
+    assert float(alone.derivative()) == pytest.approx(4)
+    with pytest.raises(NotImplementedError, match="Firedrake does not tape it"):
+        both.derivative()
+
+
+def test_recording_changes_neither_a_constant_nor_the_tapes_own_data(V):
+    c = Constant(2)
+    attributes = set(vars(c))
+    with recording() as tape:
+        ReducedFunctional(nom.assemble(c * smooth(V) * dx), Control(c)).derivative()
+        tape.clear_tape()
+        with pytest.raises(CheckpointError, match="not configured"):
+            tape.enable_checkpointing(SingleDiskStorageSchedule())
+    assert set(vars(c)) == attributes
 
 
 def test_a_number_may_be_assigned_on_a_mesh_or_be_a_boundary_value(V):
@@ -213,13 +219,14 @@ def test_a_number_may_be_assigned_on_a_mesh_or_be_a_boundary_value(V):
     assert functional.derivative().sum() == pytest.approx(6)
 
 
-@strict
-def test_sensors_that_a_plain_array_drops_from_the_tape_get_a_warning(V):
+def test_sensors_that_a_plain_array_drops_from_the_tape_are_refused(V):
     k, places = smooth(V), [(0.2, 0.3), (0.6, 0.5)]
     with recording():
+        print(f"{k.at(places[0]):.3f}")
         right = ReducedFunctional(nom.norm(k) + k.at(places).sum(), Control(k))
+        float(k.at(places[0]))
     assert right.derivative().sum() == pytest.approx(nom.assemble(k * dx) / nom.norm(k) + 2)
     with recording():
         wrong = ReducedFunctional(nom.norm(k) + np.array([k.at(place) for place in places]).sum(), Control(k))
-    with pytest.warns(UserWarning, match="all the points in one call"):
+    with pytest.raises(NotImplementedError, match="all the points in one call"):
         wrong.derivative()

@@ -59,9 +59,11 @@ def clamped_interface(p):
     nom.solve([p.F == 0, G == 0], [p.u, w], [nom.Tie(p.u, w, 2), DirichletBC(w.function_space(), 0, "on_boundary")])
 
 
-def bare_number(p):
+def changed_off_the_tape(p):
     with recording():
-        functional = ReducedFunctional(nom.assemble((1 + nom.assemble(p.u * dx)) * p.u * dx), Control(p.u))
+        copied = nom.Function(p.u)
+        copied.values += 1
+        functional = ReducedFunctional(nom.assemble(copied * dx), Control(p.u))
     functional.derivative()
 
 
@@ -114,7 +116,7 @@ MISTAKES = {
     "Found different Arguments with same number": lambda p: nom.solve(p.F + beside()[0] == 0, p.u),
     "fix the whole of a tied interface": clamped_interface,
     "Functional must be an OverloadedType": lambda p: ReducedFunctional(nom.assemble(p.u * dx), Control(p.u)),
-    "The derivative would be wrong": bare_number,
+    "The derivative would be wrong": changed_off_the_tape,
 }
 
 

@@ -24,3 +24,34 @@ def test_a_wheel_built_from_the_sdist_runs_the_poisson_demo_elsewhere(tmp_path):
     error, place = run_python(["-c", script], site).split()[-2:]
     assert float(error) < 5e-4
     assert Path(place).is_relative_to(site)
+
+
+def test_importing_the_package_changes_nothing_in_another(tmp_path):
+    source = """
+import inspect, os, signal, sys
+import firedrake, firedrake.adjoint, meshio
+
+OTHERS = {"ufl", "firedrake", "pyadjoint", "pyop2", "petsctools", "finat", "meshio"}
+modules = [module for name, module in sys.modules.items() if name.partition(".")[0] in OTHERS]
+
+
+def state():
+    found = {"environment": dict(os.environ), "hook": sys.excepthook}
+    found["signals"] = [signal.getsignal(number) for number in signal.valid_signals()]
+    for module in modules:
+        classes = [value for value in vars(module).values() if inspect.isclass(value)]
+        for owner in [module, *classes]:
+            for name, value in vars(owner).items():
+                if not inspect.ismodule(value):
+                    size = len(value) if isinstance(value, dict | list | set) else None
+                    found[owner, name] = id(value), size
+    return found
+
+
+before = state()
+import nom_firedrake as nom
+after = state()
+changed = [key for key in before.keys() | after.keys() if before.get(key) != after.get(key)]
+assert not changed, changed
+"""
+    run_python(["-c", source], tmp_path)

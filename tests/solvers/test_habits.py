@@ -91,6 +91,22 @@ def test_a_solver_follows_assembled_vectors_and_their_sums(problem):
         p.check(2, 3 * factor**3)
 
 
+def test_a_sum_of_any_length_follows_its_parts():
+    p = Plate()
+    count = 1500  # more than Python's limit on recursion
+    loads = [nom.Cofunction(p.V.dual()) for _ in range(count)]
+    total = sum(loads)
+    for _ in range(60):  # each doubles the number of paths to a part
+        total = (total + total) / 2
+    solver = nom.LinearVariationalSolver(nom.LinearVariationalProblem(p.a, total, p.w, p.bc))
+    solver.solve()
+    share = nom.assemble(p.L) / count
+    for load in loads:
+        load.assign(share)
+    solver.solve()
+    p.check()
+
+
 def test_a_sum_that_is_written_to_stands_for_itself():
     p = Plate()
     b = nom.assemble(p.L)
