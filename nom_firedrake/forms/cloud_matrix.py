@@ -11,19 +11,23 @@ from scipy.sparse import csr_array
 
 from nom_firedrake.forms.constraints import Constraints
 from nom_firedrake.forms.dirichlet import DirichletBC
+from nom_firedrake.forms.loads import Forms, forms_behind, joined
 from nom_firedrake.operators.matrices import times
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, anywhere
 
 
 def _keeping_conditions(name: str) -> Callable[..., Any]:
-    """A method of PETSc's that makes a new matrix, in which the same rows are still eliminated."""
+    """A method of PETSc's whose result keeps the forms of its operands, and if it is new their conditions."""
 
     def method(self: "CloudMatrix", *args: Any, **keywords: Any) -> Any:
         args = tuple(float(a) if isinstance(a, firedrake.Constant) else a for a in args)
         result = getattr(PETSc.Mat, name)(self, *args, **keywords)
+        if result is None or result is self:
+            self.forms = joined(map(forms_behind, (self, *args)))
         if isinstance(result, CloudMatrix) and result is not self:
             result.constraints = self.constraints or next(filter(None, map(_constraints_of, args)), None)
+            result.forms = joined(map(forms_behind, (self, *args)))
             if name == "copy" and self._state >= 0 and self._is_as_assembled():
                 result.a, result._columns, result._state = self.a, self._columns, result.stateGet()
         return result
@@ -40,11 +44,13 @@ class CloudMatrix(PETSc.Mat):
 
     Attributes:
         a: the form, or None for a matrix that arithmetic made.
+        forms: those whose assembly went into its entries, whatever their factors.
         constraints: those of its conditions, if it has any.
     """
 
     def __init__(self) -> None:
         self.a: ufl.Form | None = None
+        self.forms: Forms = ()
         self.constraints: Constraints | None = None
         self._columns: PETSc.Mat | None = None
         self._state = -1
@@ -52,6 +58,8 @@ class CloudMatrix(PETSc.Mat):
     def finish(self, a: ufl.Form | None, constraints: Constraints, diagonal: float) -> None:
         """Eliminate the fixed unknowns of a freshly assembled form, and keep their columns for `lift`. Collective."""
         self.a, self.constraints, self._columns = a, constraints if constraints.bcs else None, None
+        if a is not None:
+            self.forms = (a,)
         if constraints.bcs:
             start, stop = self.getOwnershipRange()
             rows = PETSc.IS().createStride(stop - start, start, 1, self.comm)
@@ -104,6 +112,15 @@ class CloudMatrix(PETSc.Mat):
     copy, __neg__, __pos__, __truediv__ = map(_keeping_conditions, ("copy", "__neg__", "__pos__", "__truediv__"))
     __add__, __sub__, __mul__, __rmul__ = map(_keeping_conditions, ("__add__", "__sub__", "__mul__", "__rmul__"))
     duplicate = _keeping_conditions("duplicate")
+    __iadd__ = _keeping_conditions("__iadd__")
+    __isub__ = _keeping_conditions("__isub__")
+    axpy = _keeping_conditions("axpy")
+    aypx = _keeping_conditions("aypx")
+
+    def zeroEntries(self) -> None:
+        """As in PETSc."""
+        self.forms = ()
+        super().zeroEntries()
 
 
 # Firedrake's solvers refuse an operator by the name of its type, which is all of their message that can be chosen.

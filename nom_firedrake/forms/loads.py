@@ -1,12 +1,14 @@
 """Assembled vectors as terms of a form."""
 
 import itertools
+from collections.abc import Iterable
 from typing import TypeAlias
 
 import numpy as np
 import ufl
 from firedrake import Constant, TestFunction
 from petsc4py import PETSc
+from ufl.algorithms.analysis import extract_type
 from ufl.classes import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
@@ -17,6 +19,8 @@ from nom_firedrake.spaces.space import Space
 #: A linear combination of vectors, whose factors are numbers or expressions in constants.
 Terms: TypeAlias = list[tuple[float | Expr, PETSc.Vec]]
 
+Forms: TypeAlias = tuple[ufl.Form, ...]
+
 _ages = itertools.count()
 
 
@@ -26,16 +30,24 @@ class Combination(PETSc.Vec):
     UFL makes ``F - b`` from ``-b``, and in Firedrake such a form follows b as that changes.
 
     Attributes:
+        own_forms: the forms whose assembly went into the entries that it holds, whatever their factors.
         age: a number that is greater than that of any sum among its terms.
     """
 
+    own_forms: Forms = ()
     _terms: Terms | None = None
+
+    @property
+    def forms(self) -> Forms:
+        """The forms behind what it stands for now. Collective."""
+        return joined(getattr(part, "own_forms", ()) for _, part in terms_of(self, evaluate=True))
 
     def remember(self, terms: Terms) -> None:
         """Note that the entries are this sum."""
         self._terms = terms
         self._state = self.stateGet()
         self.age = next(_ages)
+        self.own_forms = joined(getattr(part, "own_forms", ()) for _, part in terms)
 
     def terms(self) -> Terms | None:
         """That sum, if it still stands for one. Collective."""
@@ -65,6 +77,25 @@ def terms_of(vector: PETSc.Vec, evaluate: bool = False) -> Terms:
             share = factors[id(part)] * (number(factor) if evaluate else factor)
             factors[id(inner)] = factors.get(id(inner), 0.0) + share
     return [(factors[key], part) for key, part in parts.items()]
+
+
+def joined(groups: Iterable[Forms]) -> Forms:
+    """The forms of some groups, each once."""
+    return tuple(dict.fromkeys(form for group in groups for form in group))
+
+
+def forms_behind(source: object) -> Forms:
+    """The forms of an assembled vector or matrix; or a form, with such forms for its vectors. Collective."""
+    if not isinstance(source, ufl.Form):
+        return getattr(source, "forms", ())
+    loads = [f for f in source.coefficients() if isinstance(f, Load)]
+    if not loads:
+        return (source,)
+    groups = [forms_behind(load.vector) for load in loads]
+    rest = [term for term in source.integrals() if not extract_type(term.integrand(), Load)]
+    if rest:
+        groups.append((ufl.Form(rest),))
+    return joined(groups)
 
 
 def present_entries(vector: PETSc.Vec) -> Array:

@@ -11,9 +11,10 @@ from ufl.domain import extract_domains
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.cloud_matrix import CloudMatrix
 from nom_firedrake.forms.constraints import Conditions, Constraints, listed
-from nom_firedrake.forms.loads import present_entries
+from nom_firedrake.forms.loads import forms_behind, present_entries
 from nom_firedrake.frontend.cofunction import Cofunction
 from nom_firedrake.frontend.function import Function
+from nom_firedrake.runtime.collective import collective
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.runtime.taping import taped
@@ -25,6 +26,7 @@ from nom_firedrake.spaces.space import Space, require_space
 _IGNORED = {"form_compiler_parameters", "sub_mat_type", "appctx", "allocation_integral_types", "ad_block_tag"}
 
 
+@collective()
 @taped("assemble")
 def assemble(
     form: ufl.Form | Expr | PETSc.Vec,
@@ -99,7 +101,11 @@ def assemble(
         constraints.impose(values)
     else:
         values.put(constraints.fixed, current_state.unknowns().take(constraints.fixed) - constraints.values())
-    return _vector(V, values, tensor)
+    forms = forms_behind(form)
+    vector = _vector(V, values, tensor)
+    if isinstance(vector, Cofunction):
+        vector.own_forms = forms
+    return vector
 
 
 def _matrix(form: ufl.Form, bcs: Conditions, tensor: object, weight: float, prefix: str | None) -> PETSc.Mat:
@@ -174,6 +180,7 @@ def _function(expression: Expr, bcs: Conditions, tensor: object) -> Function:
     return u
 
 
+@collective()
 def norm(u: Expr, norm_type: str = "L2", mesh: Cloud | None = None) -> float:
     """The norm of an expression, by nodal quadrature.
 
@@ -207,6 +214,7 @@ def norm(u: Expr, norm_type: str = "L2", mesh: Cloud | None = None) -> float:
     return assemble(square ** (power / 2) * ufl.dx(domain=mesh)) ** (1 / power)
 
 
+@collective()
 def errornorm(
     exact: Expr, u: Expr, norm_type: str = "L2", degree_rise: int | None = None, mesh: Cloud | None = None
 ) -> float:

@@ -14,7 +14,16 @@ from ufl.domain import extract_domains
 
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.constraints import Conditions, Constraints
-from nom_firedrake.forms.loads import Combination, Terms, load_form, number, present_entries
+from nom_firedrake.forms.loads import (
+    Combination,
+    Forms,
+    Terms,
+    forms_behind,
+    joined,
+    load_form,
+    number,
+    present_entries,
+)
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
 from nom_firedrake.runtime.parallel import Array
@@ -24,12 +33,22 @@ from nom_firedrake.spaces.overloaded import Overloaded
 from nom_firedrake.spaces.space import DualSpace, Space
 
 
+def _forms_among(operand: object) -> Forms:
+    if isinstance(operand, list | tuple):
+        return joined(map(_forms_among, operand))
+    return getattr(operand, "own_forms", ())
+
+
 def _of_petsc(name: str) -> Callable[..., Any]:
     """One of PETSc's methods that write a vector from others. The tape refuses a derivative through it."""
 
     @taped("by PETSc")
     def method(self: PETSc.Vec, *args: Any, **keywords: Any) -> Any:
-        return getattr(PETSc.Vec, name)(self, *args, **keywords)
+        result = getattr(PETSc.Vec, name)(self, *args, **keywords)
+        changed = self if result is None else result
+        if isinstance(changed, Cofunction):
+            changed.own_forms = _forms_among([self] if name == "copy" else [self, args, *keywords.values()])
+        return result
 
     method.__doc__ = "As in PETSc."
     return method
@@ -118,6 +137,7 @@ class Cofunction(Combination, Overloaded):
         4.0
         """
         V = self._known_space()
+        forms = forms_behind(expression)
         if isinstance(expression, ufl.Form) and [v.ufl_function_space() for v in expression.arguments()] == [V]:
             self.array_w[:] = assembler(expression)().ravel()
         elif isinstance(expression, PETSc.Vec) and expression.getSize() == V.dim():
@@ -129,6 +149,7 @@ class Cofunction(Combination, Overloaded):
                 "An assembled vector takes a number, or a vector or linear form of its own space. For a function f, "
                 "give inner(f, v) * dx."
             )
+        self.own_forms = forms
         return self
 
     def zero(self) -> Self:
@@ -232,6 +253,11 @@ class Cofunction(Combination, Overloaded):
             self.array_w[:] = present_entries(result)
             return self
         return self.assign(result)
+
+    def zeroEntries(self) -> None:
+        """As in PETSc."""
+        self.own_forms = ()
+        super().zeroEntries()
 
     axpy = _of_petsc("axpy")
     aypx = _of_petsc("aypx")
