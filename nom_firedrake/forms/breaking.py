@@ -12,6 +12,7 @@ from nom_firedrake.forms.pairs import Bonds
 from nom_firedrake.forms.program import Fluxes, Program
 from nom_firedrake.forms.scalarise import expand
 from nom_firedrake.forms.sources import Write
+from nom_firedrake.runtime.collective import collective
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, Route, combine
 from nom_firedrake.runtime.taping import refuse_annotation
@@ -36,6 +37,7 @@ class BondBreaker:
     1
     """
 
+    @collective()
     def __init__(self, V: Space, criterion: ufl.classes.Condition) -> None:
         if not isinstance(criterion, ufl.classes.Condition):
             raise ValueError("The criterion must be a UFL condition on a bond, such as stretch > critical_stretch.")
@@ -46,6 +48,7 @@ class BondBreaker:
         self._find = BondEvaluator(V.mesh(), self._bonds, self._criterion, "failing")
         self._room = 1024
 
+    @collective()
     def update(self) -> int:
         """Break the bonds that meet the criterion now, and return how many pairs of points that parts. Collective.
 

@@ -2,6 +2,7 @@
 
 import ctypes
 import platform
+import zlib
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
@@ -60,7 +61,8 @@ class Compiled:
         code = f"void kernel(int64_t begin, int64_t end{signature})\n{{\n" + "\n".join(body) + "\n}\n"
         # PyOP2 compiles for the processor that it runs on, but leaves that out of the key of its cache.
         header = f"// {_processor()}\n{_HEADER}{helpers}"
-        comm = comm if len(set(comm.allgather(_processor()))) == 1 else MPI.COMM_SELF
+        if len(set(comm.allgather(zlib.crc32((header + code).encode())))) > 1:
+            comm = MPI.COMM_SELF
         if "bessel(" in code:
             code = f'{header}{_BESSEL}extern "C" {code}'
             library = load(code, "cpp", (*_FLAGS, "-std=c++17"), ("-lm", "-fno-fast-math"), comm)

@@ -10,6 +10,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from nom_firedrake.forms.pointwise import Interpolator, Value
 from nom_firedrake.geometry.labels import Label, as_labels
+from nom_firedrake.runtime.collective import collective
 from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
 from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.runtime.taping import taped, untaped
@@ -39,6 +40,7 @@ class DirichletBC(NotFiredrakes, BCBase):
 
     # It descends from Firedrake's base so that Firedrake's solve gets as far as an attribute whose lack is explained.
 
+    @collective()
     def __init__(
         self,
         V: Space,
@@ -70,6 +72,7 @@ class DirichletBC(NotFiredrakes, BCBase):
         """The space, or subspace, that is fixed."""
         return self._space
 
+    @collective()
     def set_value(self, val: Value) -> None:
         """Take `val` for g from now on, also in solvers that hold this condition.
 
@@ -116,6 +119,7 @@ class DirichletBC(NotFiredrakes, BCBase):
         where = self.sub_domain if sub_domain is None else sub_domain
         return DirichletBC(self._space if V is None else V, self._original if g is None else g, where)
 
+    @collective()
     def apply(self, u: Field | PETSc.Vec, state: Field | None = None) -> None:
         """Set the fixed entries of `u`, a function or an assembled vector, to g; or to ``state - g`` if given a state.
 

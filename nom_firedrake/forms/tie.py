@@ -13,6 +13,7 @@ from ufl.classes import Expr
 from nom_firedrake.bridge.mortar import Mortar, mortar
 from nom_firedrake.bridge.transfer import NODAL
 from nom_firedrake.geometry.labels import Label, as_labels
+from nom_firedrake.runtime.collective import collective
 from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
 from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.spaces.field import Field
@@ -45,6 +46,7 @@ class Tie(NotFiredrakes):
     2.0
     """
 
+    @collective()
     def __init__(self, u: Expr, w: Expr, where: Label | Iterable[Label], *, tolerance: float = 0.25) -> None:
         self._ours, self._theirs = _components(u), _components(w)
         if not all(isinstance(f, Field) for f, _ in self._ours) or any(isinstance(f, Field) for f, _ in self._theirs):

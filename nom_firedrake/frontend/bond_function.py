@@ -10,6 +10,7 @@ from ufl.classes import Expr
 from nom_firedrake.forms.bond_field import BondField
 from nom_firedrake.forms.bond_values import BondEvaluator, bond_ends
 from nom_firedrake.forms.pairs import Bonds
+from nom_firedrake.runtime.collective import collective, if_compiled
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, together
 from nom_firedrake.runtime.taping import taped
@@ -33,6 +34,7 @@ class BondFunction(BondField):
     12.0
     """
 
+    @collective("name")
     def __init__(self, V: Space, name: str | None = None) -> None:
         super().__init__(require_space(V, "nom.BondFunction"), name)
         self.comm = V.comm
@@ -80,6 +82,7 @@ class BondFunction(BondField):
         geometry = self.function_space().geometry
         return geometry.layout.gather(geometry.numbers)[np.column_stack(bond_ends(self.pairs)[1:])]
 
+    @collective(expression=if_compiled)
     @taped("on bonds")
     def interpolate(self, expression: Expr | float) -> "BondFunction":
         """Take the values of a scalar that is written as under ``dB``, and may hold this function. Collective.

@@ -20,6 +20,7 @@ from nom_firedrake.geometry import arrays, marking
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.readers.read import read_body
 from nom_firedrake.reconstruction.complete import Inside, completed
+from nom_firedrake.runtime.collective import collective, if_compiled
 from nom_firedrake.runtime.files import PathLike
 from nom_firedrake.runtime.parallel import Array, Comm, anywhere, together
 from nom_firedrake.runtime.progress import stage
@@ -53,6 +54,7 @@ class PointCloud(Cloud):
     1.0
     """
 
+    @collective("points", "volumes")
     def __init__(
         self,
         points: ArrayLike,
@@ -75,6 +77,7 @@ class PointCloud(Cloud):
         return cloud
 
     @classmethod
+    @collective("points", "volumes")
     def from_parts(
         cls,
         points: ArrayLike,
@@ -100,6 +103,7 @@ class PointCloud(Cloud):
         return cls.of(_shared_out(comm, body, axisymmetric))
 
     @classmethod
+    @collective()
     def from_mesh(cls, mesh: firedrake.MeshGeometry, *, axisymmetric: bool = False) -> Self:
         """The vertices of a Firedrake mesh where they are now, with its volumes, boundary, and cell and facet ids.
 
@@ -115,6 +119,7 @@ class PointCloud(Cloud):
         return cls.of(_shared_out(mesh.comm, body, axisymmetric), mesh)
 
     @classmethod
+    @collective("path")
     def read(
         cls,
         path: PathLike,
@@ -151,6 +156,7 @@ class PointCloud(Cloud):
         return cls.of(_shared_out(comm, body, axisymmetric))
 
     @classmethod
+    @collective("shape", "spacing", "cracks")
     def from_shape(
         cls,
         shape: Any,
@@ -188,6 +194,7 @@ class PointCloud(Cloud):
         return cloud
 
     @classmethod
+    @collective("array", "spacing")
     def from_image(
         cls,
         array: ArrayLike,
@@ -212,6 +219,7 @@ class PointCloud(Cloud):
             body = from_first_rank(comm, lambda: body_of_image(array, spacing))
         return cls.of(_shared_out(comm, body, axisymmetric))
 
+    @collective(marked=if_compiled)
     def refine(self, marked: ArrayLike | Selection) -> Self:
         """A new cloud with half the spacing round the marked points, and the same labels and cracks. Collective.
 
@@ -261,6 +269,7 @@ class PointCloud(Cloud):
             functions[name].values = values
         return functions
 
+    @collective()
     def mark_region(self, name: str, condition: Selection) -> int:
         """Label the points that meet a condition, for ``dx`` and `DirichletBC`, and return the label's id.
 
@@ -280,6 +289,7 @@ class PointCloud(Cloud):
             self._conditions[number] = condition
         return number
 
+    @collective()
     def mark_boundary(self, name: str, condition: Selection) -> int:
         """Label the boundary points that meet a condition, and the facets all of whose points do.
 

@@ -10,6 +10,7 @@ from nom_firedrake.forms.vectors import ScalarAssembler
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.operators import selection
 from nom_firedrake.operators.support import Support
+from nom_firedrake.runtime.collective import collective
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.runtime.taping import refuse_annotation
 from nom_firedrake.spaces.space import Space, require_space
@@ -23,6 +24,7 @@ def _field(V: Space, name: str, values: Array) -> Function:
     return field
 
 
+@collective()
 def SupportRadius(V: Space) -> Function:
     """Each point's support radius: the one that V was given, or else the length of the point's longest bond.
 
@@ -36,6 +38,7 @@ def SupportRadius(V: Space) -> Function:
     return _field(V, "support radius", require_space(V, "SupportRadius").operators.radii)
 
 
+@collective()
 def hourglass_energy(u: Function, penalty: Expr | float = 1.0) -> Function:
     """The density whose integral is ``hourglass(u, u, penalty)``. It is large where the supports do not resolve u.
 
@@ -55,6 +58,7 @@ def hourglass_energy(u: Function, penalty: Expr | float = 1.0) -> Function:
     return _field(point_space(V, ()), "hourglass energy", parts / V.geometry.volumes)
 
 
+@collective()
 def error_indicator(u: Function) -> Function:
     """Each point's share of the error in u's gradient, for choosing where to refine.
 
@@ -81,6 +85,7 @@ def error_indicator(u: Function) -> Function:
     return _field(point_space(V, ()), "error indicator", np.sqrt(squares.clip(0)))
 
 
+@collective()
 def bond_count(V: Space) -> Function:
     """The number of unbroken bonds in each point's support. Cracks show as lines of low counts.
 
@@ -96,6 +101,7 @@ def bond_count(V: Space) -> Function:
     return _field(V, "bonds", support.graph.sum(_unbroken(support).astype(np.int32)) - 1)
 
 
+@collective()
 def damage(V: Space, cracks: bool = False) -> Function:
     """The share of the volume in each point's support whose bonds have broken, from 0 to 1.
 

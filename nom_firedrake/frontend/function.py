@@ -17,6 +17,7 @@ from nom_firedrake.forms.constraints import Conditions, Constraints
 from nom_firedrake.forms.pointwise import Interpolator, Value
 from nom_firedrake.forms.projection import projected
 from nom_firedrake.frontend.dat import Dat
+from nom_firedrake.runtime.collective import collective, if_compiled
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, combine, refuse
 from nom_firedrake.runtime.taping import refuse_annotation, taped
@@ -143,6 +144,7 @@ class Function(Field):
     def __deepcopy__(self, memo: object) -> "Function":
         return self.copy(deepcopy=True)
 
+    @collective("subset", expression=if_compiled)
     @taped("interpolate")
     def interpolate(self, expression: Value, *, subset: ArrayLike | None = None, **ignored: Any) -> "Function":
         """Take the values of an expression at the points, and return this function.
@@ -161,6 +163,7 @@ class Function(Field):
         _check_ignored(ignored, "interpolate")
         return self._set(Interpolator(self.function_space(), expression)(), subset)
 
+    @collective("subset", expression=if_compiled)
     @taped("assign")
     def assign(self, expression: Value, subset: ArrayLike | None = None, **ignored: Any) -> "Function":
         """Take the values of an expression in functions, and return this function. A new number compiles nothing.
@@ -176,6 +179,7 @@ class Function(Field):
         _check_ignored(ignored, "assign")
         return self._set(assigned_values(self.function_space(), expression), subset)
 
+    @collective()
     @taped("project")
     def project(self, expression: Value, bcs: Conditions = None, **ignored: Any) -> "Function":
         """Take the L2 projection of an expression, which keeps its integral, and return this function.
@@ -242,6 +246,7 @@ class Function(Field):
     def __itruediv__(self, other: Value) -> "Function":
         return self.assign(self / other)
 
+    @collective("point", "more")
     def at(self, point: ArrayLike, *more: ArrayLike, tolerance: float | None = 1e-6, dont_raise: bool = False) -> Array:
         """The value at a point of the body, or the values at several, to the space's order. Collective.
 
@@ -268,6 +273,7 @@ class Function(Field):
         refuse_annotation("Calling an expression at a point", "Or write u.at(point).")
         return float(self.at(x)[tuple(component)])
 
+    @collective()
     @taped("to_firedrake")
     def to_firedrake(
         self, V: ufl.FunctionSpace | ufl.Mesh | None = None, *, tolerance: float = 0.5

@@ -14,6 +14,7 @@ from nom_firedrake.frontend.function import Function
 from nom_firedrake.geometry.cracks import crack_tolerance
 from nom_firedrake.geometry.geometry import ASKEW, Geometry
 from nom_firedrake.operators.operators import Use
+from nom_firedrake.runtime.collective import collective
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, combine
 from nom_firedrake.runtime.taping import refuse_annotation
@@ -27,6 +28,7 @@ _SHRINK = 0.7  # the ratio of the radii of the discs that are compared
 _CORE = 0.2  # the share of that radius, round the tip, that the integral leaves out
 
 
+@collective()
 def stress_intensity(
     u: Function, crack: int, E: SupportsFloat, nu: SupportsFloat, plane: Literal["strain", "stress"]
 ) -> list[tuple[float, float]]:

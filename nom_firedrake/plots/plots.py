@@ -16,6 +16,7 @@ from nom_firedrake.frontend.cloud import PointCloud
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.frontend.items import cloud_and_functions
 from nom_firedrake.plots.scene import gather_scene
+from nom_firedrake.runtime.collective import collective
 from nom_firedrake.runtime.files import PathLike, write_on_first_rank
 from nom_firedrake.runtime.parallel import Array, on_first_rank, together
 from nom_firedrake.spaces.space import Space, require_space
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.colors import Colormap
 
 
+@collective("axes", "path", "cmap", "vmin", "vmax")
 def plot(
     u: Function | PointCloud,
     *,
@@ -62,6 +64,7 @@ def plot(
     return _picture(cloud, axes, path, draw)
 
 
+@collective("scale", "axes", "path", "cmap", "vmin", "vmax")
 def plot_deformed(
     u: Function,
     scale: float | None = None,
@@ -120,6 +123,7 @@ def plot_deformed(
     return _picture(cloud, axes, path, draw)
 
 
+@collective("axes", "path")
 def plot_support(V: Space, number: int, *, axes: Axes | None = None, path: PathLike | None = None) -> Axes | None:
     """Draw the support and the dual support of a point, one of ``cloud.numbers``, and return the axes. See `plot`.
 

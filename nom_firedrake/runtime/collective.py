@@ -38,6 +38,7 @@ _PATIENCE = 8.0
 class _Call:
     """The state of the outermost collective call that is running."""
 
+    comm: Comm
     met: float
     longest: float = 0.0
     postponed: BaseException | None = None
@@ -113,8 +114,9 @@ def collectively(comm: Comm, name: str, values: Mapping[str, object] | None = No
     if comm.size == 1 or _running.get() is not None:
         yield
         return
+    _for_failures(comm)  # which can be made only while all ranks are together
     _start(comm, name, values or {})
-    call = _Call(time.monotonic())
+    call = _Call(comm, time.monotonic())
     token = _running.set(call)
     try:
         with _ending(comm, name, call):
@@ -129,7 +131,7 @@ def user_code(comm: Comm) -> Iterator[None]:
     if comm.size == 1:
         yield
         return
-    call = _running.get() or _Call(time.monotonic())
+    call = _running.get() or _Call(comm, time.monotonic())
     token = _running.set(None)
     try:
         with _ending(comm, "a callback", call):
@@ -142,6 +144,18 @@ def require_same(comm: Comm, name: str, values: Mapping[str, object]) -> None:
     """Raise on every rank if some values differ between them. Collective."""
     if comm.size > 1:
         _start(comm, name, values)
+
+
+def require_failure_on_all(comm: Comm, error: BaseException) -> None:
+    """Abort the job unless all ranks come here. For an error that is held back while they go on communicating."""
+    call = _running.get()
+    if call is not None and call.comm == comm:
+        call.lap()
+        _wait_or_abort(_for_failures(comm).Ibarrier(), error, _PATIENCE + call.longest)
+
+
+def _for_failures(comm: Comm) -> Comm:
+    return private(private(comm))
 
 
 def postpone(error: BaseException) -> None:

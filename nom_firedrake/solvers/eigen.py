@@ -7,6 +7,7 @@ from slepc4py import SLEPc
 
 from nom_firedrake.forms.constraints import Conditions, Constraints
 from nom_firedrake.frontend.function import Function
+from nom_firedrake.runtime.collective import collective
 from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
 from nom_firedrake.runtime.taping import refuse_annotation
 from nom_firedrake.solvers.defaults import FACTORS, use_factorisation
@@ -46,6 +47,7 @@ class LinearEigenproblem(NotFiredrakes):
     (1, 0.25)
     """
 
+    @collective()
     def __init__(
         self, A: ufl.Form, M: ufl.Form | None = None, bcs: Conditions = None, bc_shift: float = 0, restrict: bool = True
     ) -> None:
@@ -84,6 +86,7 @@ class LinearEigensolver:
     [1.0, 4.0, 9.0]
     """
 
+    @collective()
     def __init__(
         self,
         problem: LinearEigenproblem,
@@ -127,6 +130,7 @@ class LinearEigensolver:
         self._supervisor.keep_callbacks(self.es)
         self._is_new, self._pairs = True, Pairs(np.empty(0), np.empty((0, 0)))
 
+    @collective()
     def solve(self) -> int:
         """Solve, and return how many eigenpairs there are; raise `ConvergenceError` if fewer than were asked for.
 
@@ -174,6 +178,7 @@ class LinearEigensolver:
         value = complex(self._pairs.values[self._checked(i)])
         return value if value.imag else value.real
 
+    @collective()
     def eigenfunction(self, i: int) -> tuple[Function, Function]:
         """The real and imaginary parts of eigenfunction i, as in Firedrake.
 

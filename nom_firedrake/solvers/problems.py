@@ -12,6 +12,7 @@ from nom_firedrake.forms.constraints import Conditions, Constraints
 from nom_firedrake.forms.dirichlet import DirichletBC
 from nom_firedrake.forms.loads import load_form
 from nom_firedrake.frontend.function import Function
+from nom_firedrake.runtime.collective import collective
 from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
 from nom_firedrake.solvers.stored import StoredResidual, check_matrix
 from nom_firedrake.spaces.space import Space
@@ -61,6 +62,7 @@ class NonlinearVariationalProblem(NotFiredrakes, firedrake.NonlinearVariationalP
 
     # It descends from Firedrake's so that Firedrake's solver gets as far as an attribute whose lack is explained.
 
+    @collective()
     def __init__(
         self,
         F: ufl.Form,
@@ -124,6 +126,7 @@ class LinearVariationalProblem(NonlinearVariationalProblem):
     0.5
     """
 
+    @collective()
     def __init__(
         self,
         a: ufl.Form | PETSc.Mat,

@@ -2,13 +2,14 @@
 
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import ParamSpec, TypeVar
 
 import numpy as np
 from petsc4py import PETSc
 
+from nom_firedrake.runtime.collective import require_failure_on_all, user_code
 from nom_firedrake.runtime.parallel import Comm
 from nom_firedrake.runtime.signals import HeldSignals
 from nom_firedrake.solvers.options import Options, withdrawn
@@ -28,6 +29,7 @@ class Supervisor:
 
     def __init__(self, comm: Comm, options: Options) -> None:
         self.options, self.signals = options, HeldSignals(comm)
+        self._comm = comm
         self._error: BaseException | None = None
         self._kept: list[object] = []
 
@@ -44,7 +46,7 @@ class Supervisor:
                     self.signals.deliver()
                     return alive(*args, **keywords)
                 except BaseException as error:
-                    self._error = error
+                    self._hold(error)
             return otherwise(*args)
 
         return callback
@@ -58,11 +60,16 @@ class Supervisor:
                 if (alive := reference()) is not None:
                     alive(*args, **keywords)
             except BaseException as error:
-                self._error = self._error or error
+                self._hold(error)
                 if otherwise is not None:
                     otherwise(*args)
 
         return callback
+
+    def _hold(self, error: BaseException) -> None:
+        if self._error is None:
+            require_failure_on_all(self._comm, error)
+            self._error = error
 
     def keep_callbacks(self, *solvers: PETSc.Object) -> None:
         """Keep Python's collector from freeing the dictionaries in which petsc4py holds callbacks.
@@ -87,8 +94,9 @@ class Supervisor:
         The monitors that a user has given to these solvers run as a user's code should, without the options.
         """
         lists = [monitors for solver in solvers if (monitors := solver.getMonitor())]
+        on_all = bool(solvers) and len(set(self._comm.allgather(tuple(map(len, lists))))) == 1
         for monitors in lists:
-            monitors[:] = [(partial(self._monitor, monitor), *rest) for monitor, *rest in monitors]
+            monitors[:] = [(partial(self._monitor, monitor, on_all), *rest) for monitor, *rest in monitors]
         self._error = None
         try:
             with self.options.inserted(), explained():
@@ -103,9 +111,9 @@ class Supervisor:
             with explained():
                 raise failure
 
-    def _monitor(self, monitor: Callable[..., object], *args: object, **keywords: object) -> None:
+    def _monitor(self, monitor: Callable[..., object], on_all: bool, *args: object, **keywords: object) -> None:
         try:
-            with withdrawn():
+            with withdrawn(), user_code(self._comm) if on_all else nullcontext():
                 monitor(*args, **keywords)
         except BaseException as error:
             self.signals.postpone(error)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from nom_firedrake.operators.operators import Operators, Scheme
 from nom_firedrake.operators.support import UserWeight
+from nom_firedrake.runtime.collective import collective, if_number
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, anywhere, together
 from nom_firedrake.spaces.cloud import Cloud
@@ -43,6 +44,7 @@ def _or_firedrakes(*positional: str) -> Callable[[Callable[..., Space]], Callabl
     return decorate
 
 
+@collective(radius=if_number)
 @_or_firedrakes("family", "degree", "name")
 def FunctionSpace(
     cloud: Cloud,
@@ -140,6 +142,7 @@ def FunctionSpace(
     return Space(cloud, operators, name=name)
 
 
+@collective(radius=if_number)
 @_or_firedrakes("family", "degree", "dim", "name")
 def VectorFunctionSpace(
     cloud: Cloud,
@@ -167,6 +170,7 @@ def VectorFunctionSpace(
     return _shaped(scalars, (cloud.geometric_dimension if dim is None else dim,), scalars.name)
 
 
+@collective(radius=if_number)
 @_or_firedrakes("family", "degree", "shape", "symmetry", "name")
 def TensorFunctionSpace(
     cloud: Cloud,

@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from nom_firedrake.geometry.labels import Label, as_labels
 from nom_firedrake.operators.named import operator_matrix
 from nom_firedrake.operators.operators import Operators
+from nom_firedrake.runtime.collective import collective
 from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
 from nom_firedrake.runtime.limits import check_unknowns
 from nom_firedrake.runtime.parallel import Array
@@ -193,6 +194,7 @@ class Space(_OnCloud, WithGeometry):
     def __getitem__(self, i: int) -> "Space":
         return self.subspaces[i]
 
+    @collective()
     def operator(self, name: str | tuple[int, ...]) -> PETSc.Mat:
         """A new matrix of a nonlocal operator, whose rows go point by point and then by component.
 

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from nom_firedrake.frontend.cloud import PointCloud
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.frontend.items import cloud_and_functions
+from nom_firedrake.runtime.collective import collective
 from nom_firedrake.runtime.files import PathLike, write_on_first_rank
 from nom_firedrake.runtime.parallel import Array, together
 from nom_firedrake.runtime.progress import stage
@@ -39,6 +40,7 @@ class ExodusFile:
         if self.path.suffix.lower() not in EXODUS_SUFFIXES:
             raise ValueError(f"{path}: an Exodus file needs one of the suffixes {' '.join(EXODUS_SUFFIXES)}.")
 
+    @collective()
     @untaped
     def write(self, *items: Function | PointCloud, time: SupportsFloat | None = None) -> None:
         """Add a step, of what `nom.write` takes. Without a time, steps count up from 0. Collective.

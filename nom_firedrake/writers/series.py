@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 from nom_firedrake.frontend.cloud import PointCloud
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.frontend.items import cloud_and_functions
+from nom_firedrake.runtime.collective import collective
 from nom_firedrake.runtime.files import PathLike, write_on_first_rank
 from nom_firedrake.runtime.parallel import together
 from nom_firedrake.writers.steps import check_mode, checked_time, comes_before
@@ -51,6 +52,7 @@ class VTKFile:
         self._steps: list[Step] | None = None
         self._count = 0
 
+    @collective()
     def write(self, *items: Function | PointCloud, time: SupportsFloat | None = None) -> None:
         """Add a step, of what `nom.write` takes. Without a time, steps count up from 0. Collective.
 

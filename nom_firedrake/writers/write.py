@@ -5,6 +5,7 @@ from pathlib import Path
 from nom_firedrake.frontend.cloud import PointCloud
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.frontend.items import cloud_and_functions
+from nom_firedrake.runtime.collective import collective
 from nom_firedrake.runtime.files import PathLike
 from nom_firedrake.runtime.progress import stage
 from nom_firedrake.runtime.taping import untaped
@@ -15,6 +16,7 @@ from nom_firedrake.writers.vtu import write_pvtu, write_vtu
 _WRITERS = {".vtu": write_vtu, ".pvtu": write_pvtu, ".csv": write_csv} | dict.fromkeys(EXODUS_SUFFIXES, write_exodus)
 
 
+@collective("path")
 @untaped
 def write(path: PathLike, *items: Function | PointCloud) -> None:
     """Write functions on one cloud, or a cloud alone, with each point's volume and number. Collective.
