@@ -10,7 +10,7 @@ from nom_firedrake.bodies.body import Body
 from nom_firedrake.bodies.ordering import Directory, spatial_numbers
 from nom_firedrake.checkpoints.bonds import read_bond_values
 from nom_firedrake.checkpoints.container import Reader, read_file
-from nom_firedrake.checkpoints.save import check_names, sort_items
+from nom_firedrake.checkpoints.save import Named, named_items, require_on
 from nom_firedrake.checkpoints.supports import match_weights
 from nom_firedrake.cracks.cutting import cut_cells
 from nom_firedrake.cracks.sheets import touches_cells
@@ -90,26 +90,35 @@ def load_checkpoint(
             functions[entry["name"]] = u
         for entry in manifest.get("bond_functions", []):
             f = BondFunction(spaces[entry["support"]].with_shape(tuple(entry["shape"])), entry["name"])
-            f.values, functions[entry["name"]] = placement.on_bonds(f), f
+            f.values, functions[entry["name"]] = placement.on_bonds(entry["name"], f), f
         return Checkpoint(cloud, functions, manifest["attributes"])
 
 
 def restore_into(path: PathLike, items: Sequence[Function | BondFunction]) -> Attributes:
+    """`restore_named` for functions under their own names. Collective."""
+    cloud, functions = named_items(items, "A restart")
+    return restore_named(path, cloud.geometry, functions)
+
+
+def restore_named(path: PathLike, geometry: Geometry, functions: Named) -> Attributes:
     """Fill functions by name, break the file's broken bonds on their cloud, and return its attributes. Collective.
 
     Nothing changes if the file is refused: for other points or cracks, a missing name, another shape, or because the
     cloud has broken bonds that the file lacks.
     """
-    cloud, functions, on_bonds = sort_items(items, "A restart")
-    comm, geometry = cloud.comm, cloud.geometry
+    comm = geometry.comm
+    require_on(geometry, functions)
     with stage("NOMLoadCheckpoint", f"Reading {path}"), read_file(comm, path) as file:
         with together(comm):
             _check_cracks(file, geometry)
-            check_names([*functions, *on_bonds])
-            places = [_place_of(file, str(u.name()), u) for u in functions]
         placement = _Placement(file, geometry)
-        values = [placement.owned(f"functions/{k}", u.array.shape[1:]) for k, u in zip(places, functions, strict=True)]
-        bond_values = [placement.on_bonds(f) for f in on_bonds]
+        values = {}
+        for name, function in functions.items():
+            if isinstance(function, BondFunction):
+                values[name] = placement.on_bonds(name, function)
+            else:
+                place = _place_of(file, name, function)
+                values[name] = placement.owned(f"functions/{place}", function.array.shape[1:])
         pairs, total = placement.breaks(), geometry.layout.total
         saved, present = (a[:, 0] * total + a[:, 1] for a in (pairs, geometry.breaks.pairs()))
         if anywhere(comm, not np.isin(present, saved).all()):
@@ -117,10 +126,11 @@ def restore_into(path: PathLike, items: Sequence[Function | BondFunction]) -> At
                 f"This cloud has broken bonds that are whole in {path}, and bonds do not heal. "
                 "Restart on a new cloud, or use load_checkpoint."
             )
-    for u, array in zip(functions, values, strict=True):
-        u.store(array)
-    for f, array in zip(on_bonds, bond_values, strict=True):
-        f.values = array
+    for name, function in functions.items():
+        if isinstance(function, BondFunction):
+            function.values = values[name]
+        else:
+            function.store(values[name])
     geometry.breaks.add(pairs[~np.isin(saved, present)])
     return file.manifest["attributes"]
 
@@ -150,16 +160,16 @@ class _Placement:
         """An array's rows for the owned points. Collective."""
         return self._route.send(self._file.at_points(name, shape))[self._order]
 
-    def on_bonds(self, function: BondFunction) -> Array:
-        """The values that the file has under the name of a function on bonds. Collective."""
+    def on_bonds(self, name: str, function: BondFunction) -> Array:
+        """The values that the file has under a name, for a function on bonds. Collective."""
         file, entries = self._file, self._file.manifest.get("bond_functions", [])
         names = [entry["name"] for entry in entries]
-        if function.name() not in names:
+        if name not in names:
             raise ValueError(
-                f"{file.path} has no function {function.name()!r} on bonds. It has: "
+                f"{file.path} has no function {name!r} on bonds. It has: "
                 f"{', '.join(map(repr, names)) or 'none'}. Name the functions as they were named then."
             )
-        place = names.index(function.name())
+        place = names.index(name)
         ends = _renumbered(file, f"bonds/{entries[place]['support']}", Directory(file.comm, file.rows, self._numbers))
         return read_bond_values(file, place, ends, function)
 

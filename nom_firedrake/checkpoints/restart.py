@@ -1,46 +1,68 @@
 """Checkpoints of a run in time."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 from nom_firedrake.checkpoints.container import read_file
-from nom_firedrake.checkpoints.load import Attributes, restore_into
-from nom_firedrake.checkpoints.save import save_checkpoint
+from nom_firedrake.checkpoints.load import Attributes, restore_named
+from nom_firedrake.checkpoints.save import Named, save_named
 from nom_firedrake.frontend.bond_function import BondFunction
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.files import PathLike
-from nom_firedrake.runtime.parallel import Array
-
-Others = Sequence[Function | BondFunction]
+from nom_firedrake.runtime.parallel import Array, Comm
 
 _OWN = "stepper: "  # begins the names of the functions that only a stepper has use for
+OTHER = "unnamed: "  # begins the keys of the user's functions that have no name of their own
 
 
 def save_run(
-    path: PathLike, states: Sequence[Function], others: Others, clock: Attributes, own: Mapping[str, Array]
+    path: PathLike, states: Sequence[Function], others: Named, clock: Attributes, own: Mapping[str, Array]
 ) -> None:
     """Write u, its rates, other functions, the clock, and a stepper's own arrays of u's shape."""
-    functions = [Function(states[0].function_space(), _OWN + name) for name in own]
-    for function, array in zip(functions, own.values(), strict=True):
-        function.array[:] = array
-    save_checkpoint(path, *_named(states), *others, *functions, attributes=clock)
+    V = states[0].function_space()
+    functions = _with_states(states, others)
+    for name, array in own.items():
+        function = Function(V, _OWN + name)
+        function.store(array)
+        functions[function.name()] = function
+    save_named(path, V.mesh().geometry, functions, clock)
 
 
-def restore_run(path: PathLike, states: Sequence[Function], others: Others) -> tuple[Attributes, dict[str, Array]]:
-    """Fill the functions from such a file, and return its clock and the stepper's own arrays."""
-    with read_file(states[0].comm, path) as file:
-        names, clock = [entry["name"] for entry in file.manifest["functions"]], file.manifest["attributes"]
+def read_run(comm: Comm, path: PathLike) -> tuple[Attributes, list[str]]:
+    """The clock of such a file, and the names of its functions."""
+    with read_file(comm, path) as file:
+        manifest = file.manifest
+    clock = manifest["attributes"]
     if not {"time", "dt", "step"} <= set(clock):
         raise ValueError(f"{path} has no time and step. Give a file from a stepper's save, or use load_checkpoint.")
-    own = [Function(states[0].function_space(), name) for name in names if name.startswith(_OWN)]
-    restore_into(path, [*_named(states), *others, *own])
-    return clock, {function.name().removeprefix(_OWN): function.array for function in own}
+    entries = [*manifest["functions"], *manifest.get("bond_functions", [])]
+    return clock, [entry["name"] for entry in entries]
 
 
-def _named(states: Sequence[Function]) -> list[Function]:
-    """Views of the states, under names that do not depend on how many functions a script made before them."""
-    name = states[0].name()
-    name = "u" if name == f"function_{states[0].count()}" else name
-    views = [state.copy() for state in states]
-    for view, suffix in zip(views, ("", "_t", "_tt"), strict=False):
-        view.rename(name + suffix)
-    return views
+def restore_run(path: PathLike, states: Sequence[Function], others: Named, names: Sequence[str]) -> dict[str, Array]:
+    """Fill the functions from a file that has these names, and return the stepper's own arrays."""
+    V = states[0].function_space()
+    own = {name: Function(V) for name in names if name.startswith(_OWN)}
+    restore_named(path, V.mesh().geometry, _with_states(states, others) | own)
+    return {name.removeprefix(_OWN): function.array for name, function in own.items()}
+
+
+def has_name(function: Function | BondFunction) -> bool:
+    """Whether its name is the user's, and so does not depend on how many functions came before it."""
+    return not re.fullmatch(r"function_\d+", function.name())
+
+
+def state_names(states: Sequence[Function]) -> list[str]:
+    """The names under which a file has u and its rates."""
+    name = "u"
+    if has_name(states[0]):
+        name = states[0].name()
+    return [name + suffix for suffix in ("", "_t", "_tt")[: len(states)]]
+
+
+def _with_states(states: Sequence[Function], others: Named) -> Named:
+    functions: Named = dict(zip(state_names(states), states, strict=True))
+    for name, function in others.items():
+        if functions.setdefault(name, function) is not function:
+            raise ValueError(f"2 functions are named {name!r}, and a checkpoint finds them by name. Rename one.")
+    return functions

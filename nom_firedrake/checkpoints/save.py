@@ -14,9 +14,12 @@ from nom_firedrake.frontend.cloud import PointCloud
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.frontend.items import cloud_and_functions
 from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.operators.operators import Operators
 from nom_firedrake.runtime.files import PathLike
 from nom_firedrake.runtime.parallel import Array, together
 from nom_firedrake.runtime.progress import stage
+
+Named = dict[str, Function | BondFunction]
 
 
 def save_checkpoint(
@@ -38,50 +41,64 @@ def save_checkpoint(
     >>> nom.load_checkpoint("state.h5").attributes
     {'time': 2.5}
     """
-    cloud, functions, on_bonds = sort_items(items, "save_checkpoint")
-    with together(cloud.comm):
-        check_names([*functions, *on_bonds])
-        plain = _plain({} if attributes is None else attributes)
+    cloud, functions = named_items(items, "save_checkpoint")
+    save_named(path, cloud.geometry, functions, {} if attributes is None else attributes)
+
+
+def save_named(path: PathLike, geometry: Geometry, functions: Named, attributes: Mapping[str, object]) -> None:
+    """The same for functions under names that need not be their own. Collective."""
+    require_on(geometry, functions)
+    with together(geometry.comm):
+        plain = _plain(attributes)
     with stage("NOMSaveCheckpoint", f"Writing {path}"):
-        manifest, arrays = _cloud(cloud.geometry)
-        spaces = [u.function_space() for u in functions] + [f.function_space() for f in on_bonds]
-        supports = list(dict.fromkeys(V.operators for W in spaces for V in W if not V.is_real))
-        manifest |= {"attributes": plain, "supports": [describe_support(s) for s in supports], "functions": []}
+        manifest, arrays = _cloud(geometry)
+        spaces = [V for f in functions.values() for V in f.function_space() if not V.is_real]
+        supports = list(dict.fromkeys(V.operators for V in spaces))
+        manifest |= {"attributes": plain, "supports": [describe_support(s) for s in supports]}
         arrays |= {f"radii/{k}": s.request[0] for k, s in enumerate(supports) if s.request[0] is not None}
-        for k, u in enumerate(functions):
-            fields = [
-                {
-                    "name": str(field.name()),
-                    "support": None if V.is_real else supports.index(V.operators),
-                    "shape": list(V.value_shape),
-                }
-                for field, V in zip(u.subfunctions, u.function_space(), strict=True)
-            ]
-            manifest["functions"].append(
-                {"name": str(u.name()), "mixed": u.function_space().is_mixed, "fields": fields}
-            )
-            arrays[f"functions/{k}"] = u.array
-        manifest["bond_functions"] = []
-        for k, f in enumerate(on_bonds):
-            V = f.function_space()
-            support = supports.index(V.operators)
-            manifest["bond_functions"].append({"name": str(f.name()), "support": support, "shape": list(V.value_shape)})
-            arrays |= {f"bonds/{support}": bond_rows(f), f"bond_functions/{k}": f.values}
-        write_file(cloud.comm, path, manifest, arrays)
+        manifest |= {"functions": [], "bond_functions": []}
+        for name, function in functions.items():
+            V = function.function_space()
+            if isinstance(function, BondFunction):
+                support = supports.index(V.operators)
+                arrays[f"bonds/{support}"] = bond_rows(function)
+                arrays[f"bond_functions/{len(manifest['bond_functions'])}"] = function.values
+                entry = {"name": name, "support": support, "shape": list(V.value_shape)}
+                manifest["bond_functions"].append(entry)
+            else:
+                arrays[f"functions/{len(manifest['functions'])}"] = function.array
+                entry = {"name": name, "mixed": V.is_mixed, "fields": _fields(function, supports)}
+                manifest["functions"].append(entry)
+        write_file(geometry.comm, path, manifest, arrays)
 
 
-def sort_items(items: Sequence[object], purpose: str) -> tuple[PointCloud, list[Function], list[BondFunction]]:
-    """The one cloud of some items, the functions at its points, and those on its bonds."""
+def named_items(items: Sequence[object], purpose: str) -> tuple[PointCloud, Named]:
+    """The one cloud of some items, and the functions among them by name. Collective."""
     others = [item.function_space().mesh() if isinstance(item, BondFunction) else item for item in items]
-    on_bonds = {id(item): item for item in items if isinstance(item, BondFunction)}
-    return *cloud_and_functions(others, purpose), list(on_bonds.values())
+    cloud = cloud_and_functions(others, purpose)[0]
+    functions = {id(item): item for item in items if isinstance(item, Function | BondFunction)}
+    with together(cloud.comm):
+        for name, count in Counter(str(u.name()) for u in functions.values()).items():
+            if count > 1:
+                raise ValueError(
+                    f"{count} functions are named {name!r}, and a checkpoint finds them by name. Rename one."
+                )
+    return cloud, {str(u.name()): u for u in functions.values()}
 
 
-def check_names(functions: Sequence[Function | BondFunction]) -> None:
-    """Raise unless the functions' names differ."""
-    for name, count in Counter(str(u.name()) for u in functions).items():
-        if count > 1:
-            raise ValueError(f"{count} functions are named {name!r}, and a checkpoint finds them by name. Rename one.")
+def require_on(geometry: Geometry, functions: Named) -> None:
+    """Raise unless all the functions are on one cloud."""
+    for name, function in functions.items():
+        if function.function_space().geometry is not geometry:
+            raise ValueError(f"{name!r} is on another cloud. Keep functions of different clouds in different files.")
+
+
+def _fields(u: Function, supports: list[Operators]) -> list[dict[str, object]]:
+    fields: list[dict[str, object]] = []
+    for field, V in zip(u.subfunctions, u.function_space(), strict=True):
+        support = None if V.is_real else supports.index(V.operators)
+        fields.append({"name": str(field.name()), "support": support, "shape": list(V.value_shape)})
+    return fields
 
 
 def _plain(attributes: Mapping[str, object]) -> dict[str, object]:

@@ -7,6 +7,7 @@ import ufl
 
 from nom_firedrake.forms.pairs import Bonds
 from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.spaces.census import register
 from nom_firedrake.spaces.space import Space
 
 
@@ -42,6 +43,7 @@ class BondField(OnBonds):
         self.array: Array = np.zeros(len(self.pairs.graph.indices))
         self.revision = 0
         self._reversed: Array | None = None
+        register(self)
 
     def __str__(self) -> str:
         return self._name

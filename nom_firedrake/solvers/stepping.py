@@ -1,5 +1,8 @@
 """Time stepping on TS."""
 
+import logging
+from contextlib import nullcontext
+
 import numpy as np
 import ufl
 from firedrake import Constant
@@ -17,7 +20,9 @@ from nom_firedrake.solvers.dynamics.evolution import Evolution
 from nom_firedrake.solvers.dynamics.methods import choose_method
 from nom_firedrake.solvers.dynamics.rates import Rates
 from nom_firedrake.solvers.dynamics.run import Callback, Run
+from nom_firedrake.solvers.dynamics.settings import GuardedTS
 from nom_firedrake.solvers.dynamics.state import RunState
+from nom_firedrake.solvers.dynamics.variables import Variables
 from nom_firedrake.solvers.options import Options, Parameters
 from nom_firedrake.solvers.supervisor import Supervisor
 from nom_firedrake.stabilisation.checks import check_penalties
@@ -33,8 +38,9 @@ class TimeStepper:
         dt: the step. An explicit integrator estimates a stable one if it is left out.
         bcs: none, one or several `DirichletBC`.
         breaker: breaks bonds after each step's motion.
-        solver_parameters: PETSc options. ``ts_type`` is by default ``cn`` or ``bdf``, and ``alpha2`` with
-            ``Dt(u, 2)``; ``central`` gives explicit central differences.
+        solver_parameters: PETSc options. ``ts_type`` is by default ``bdf``, and ``alpha2`` with
+            ``Dt(u, 2)``; ``central`` gives explicit central differences. With ``ts_rtol`` and
+            ``ts_atol`` the steps adapt.
         options_prefix: the prefix of this stepper's options on the command line.
 
     Attributes:
@@ -67,16 +73,21 @@ class TimeStepper:
             )
         self._evolution = evolution = Evolution(F, u, t, bcs)
         self._options = options = Options(solver_parameters, options_prefix)
+        if "ts_init_time" in options:
+            t.assign(options.number("ts_init_time", 0))
+        self._variables = Variables(evolution, [F, *(bc.function_arg for bc in evolution.constraints.bcs)])
         self._supervisor, self._is_running = Supervisor(u.comm, options), False
         with self._supervisor.signals:
             rates = Rates(evolution, options)
             kind, name = choose_method(evolution, rates, options), options.get("ts_type")
-            self.ts = PETSc.TS().create(u.comm)
+            self.ts = GuardedTS().create(u.comm)
             self.ts.setErrorIfStepFails(False)
             self.ts.setStepLimits(1e-300, 1e300)  # PETSc's assume that a unit of time is about a second
-            options.override(ts_exact_final_time="matchstep")
             self._integrator = kind(evolution, rates, self.ts, self._supervisor, breaker)
-            self._state = RunState(self._integrator, f"{name} {options.get('ts_bdf_order')}".strip())
+            self.ts.seal(self._integrator.adapts)
+            method = f"{name} {options.get('ts_bdf_order')}".strip()
+            self._state = RunState(self._integrator, method, self._variables)
+        self._last_end = self.ts.getMaxTime()
         for key in ("ts_dt", "ts_time_step"):
             dt = options.number(key, 0) if key in options else dt
         if dt is None and not kind.is_explicit:
@@ -85,6 +96,10 @@ class TimeStepper:
         if dt is None and not (dt := self._state.safety * self.stable_step()):
             raise ValueError(f"ts_type {name} makes this problem's waves grow at any step. Use rk or central.")
         self.dt, self._state.is_automatic = dt, is_automatic
+        source = "as given"
+        if is_automatic:
+            source = f"{self._state.safety} of the critical time step"
+        logging.getLogger("nom_firedrake").info("The time step is %g, %s.", self.dt, source)
 
     @property
     def dt(self) -> float:
@@ -101,9 +116,7 @@ class TimeStepper:
 
     @dt.setter
     def dt(self, dt: float) -> None:
-        if not 0 < float(dt) < np.inf:
-            raise ValueError(f"The step must be positive and finite, not {dt}. Give dt.")
-        self._state.dt, self._state.next_step, self._state.is_automatic = float(dt), None, False
+        self._state.set_step(float(dt))
 
     @untaped
     def stable_step(self) -> float:
@@ -145,27 +158,37 @@ class TimeStepper:
         (51, 0.368)
         """
         refuse_annotation("TimeStepper", "Or write the steps as a loop of nom.solve, which is taped.")
-        end, start = self._options.number("ts_max_time", end), self._evolution.time
-        if not start - 1e-9 * self.dt <= end < np.inf:
-            raise ValueError(f"The end time {end} must be finite, and not before the present time {start}.")
+        for key in ("ts_final_time", "ts_max_time"):
+            end = self._options.number(key, end)
+        if self.ts.getMaxTime() != self._last_end:  # set through self.ts
+            end = min(end, self.ts.getMaxTime())
         if self._is_running:
             raise ValueError("This stepper is running already. Call solve after its callback has returned.")
         with self._supervisor.signals, PETSc.Log.Event("NOMTimeSteps"):
             PETSc.garbage_cleanup(self._evolution.space.comm)
+            check_penalties(self._evolution.F, self._evolution.states[0])
+            self._state.notice()
+            start = self._state.time
+            if not start - 1e-9 * self.dt <= end < np.inf:
+                raise ValueError(f"The end time {end} must be finite, and not before the present time {start}.")
+            self._variables.watch()
             self._is_running = True
             try:
-                check_penalties(self._evolution.F, self._evolution.states[0])
-                self._state.notice()
-                Run(self._integrator, self._state, end, callback)()
+                with nullcontext() if callback is None else self._variables.in_callbacks():
+                    Run(self._integrator, self._state, end, callback)()
             finally:
                 self._is_running = False
+                self._last_end = self.ts.getMaxTime()
 
     def save(self, path: PathLike, *functions: Function | BondFunction) -> None:
-        """Write a checkpoint of the run, with any other functions, from which `restore` continues it.
+        """Write a checkpoint of the run, from which `restore` continues it.
+
+        It holds every function on the cloud that has changed since the run began, such as a
+        material's history, and every such `Constant` of F and the boundary values.
 
         Args:
             path: the file.
-            functions: others to keep by name, such as a material's history.
+            functions: others to keep by name, though they have not changed.
 
         >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(4)))
         >>> u, v, t = nom.Function(V).assign(1), TestFunction(V), Constant(0)
@@ -179,11 +202,11 @@ class TimeStepper:
             self._state.save(path, functions)
 
     def restore(self, path: PathLike, *functions: Function | BondFunction) -> None:
-        """Take the time, the step, u and its rates, the broken bonds and the other functions from such a checkpoint.
+        """Take the time, the step, u, its rates, the broken bonds and all else from such a checkpoint.
 
         Args:
             path: a file that `save` wrote.
-            functions: others to fill, by name.
+            functions: some that it must hold, to fill by name.
 
         >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(4)))
         >>> u, v, t = nom.Function(V).assign(1), TestFunction(V), Constant(0)

@@ -12,6 +12,7 @@ from pyadjoint.block_variable import BlockVariable
 
 from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
 from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.spaces.census import register
 from nom_firedrake.spaces.overloaded import Overloaded
 from nom_firedrake.spaces.space import Space
 
@@ -42,6 +43,7 @@ class Field(NotFiredrakes, Overloaded, firedrake.Function):
         self._array = self._rows[: self._owned]
         self.whole: Field | None = None
         self.owner: tuple[Field, int] | None = None
+        register(self)
 
     @property
     def array(self) -> Array:

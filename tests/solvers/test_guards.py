@@ -49,12 +49,12 @@ def test_a_nullspace_that_is_none_gets_a_warning():
         nom.solve(stiffness(w, v) + w * v * dx == v * dx, u, nullspace=[Constant(1)])
 
 
-def test_a_change_under_an_algebraic_unknown_gets_a_warning_where_it_costs_order():
+def test_arkimex_keeps_its_order_when_an_algebraic_unknown_starts_wrong_or_jumps():
     V, k = line(4)[0], Constant(1)
-    w, (p, q) = nom.Function(V * V).assign(1), TestFunctions(V * V)
+    w, (p, q) = nom.Function(V * V).assign((1, 7)), TestFunctions(V * V)
     F = (nom.Dt(w)[0] + w[1]) * p * dx + (w[1] - k * w[0]) * q * dx
-    stepper = nom.TimeStepper(F, w, Constant(0), 0.1, solver_parameters={"ts_type": "arkimex"})
+    stepper = nom.TimeStepper(F, w, Constant(0), 0.05, solver_parameters={"ts_type": "arkimex"})
     stepper.solve(0.2)
     k.assign(2)
-    with pytest.warns(UserWarning, match="first order"):
-        stepper.solve(0.4)
+    stepper.solve(0.4)
+    assert w.values[:, 0] == pytest.approx(np.exp(-0.2 - 2 * 0.2), rel=2e-5)

@@ -71,12 +71,11 @@ def test_a_method_shows_its_order_or_is_refused_by_name(family, name):
 
 
 @pytest.mark.parametrize(("family", "name"), [("", name) for name in TYPES] + SUBTYPES)
-@pytest.mark.filterwarnings("error:ts_type .* no error estimate")
 def test_a_method_adapts_or_says_by_name_that_it_cannot(family, name):
     parameters = {"ts_type": family, f"ts_{family}_type": name} if family else {"ts_type": name}
     try:
         found = error(1e-3, {**parameters, "ts_adapt_type": "basic", "ts_rtol": 1e-4, "ts_atol": 1e-4})
-    except (ValueError, UserWarning) as refusal:
+    except ValueError as refusal:
         assert re.search(rf"_type \w* ?({name}|{family or name})\b", str(refusal))
     else:
         assert found < 0.03
@@ -88,10 +87,10 @@ def test_the_header_was_read():
 
 
 @pytest.mark.parametrize("ts_type", ["cn", "rosw", "eimex"])
-def test_methods_that_freeze_the_mass_warn_or_refuse(ts_type):
+def test_methods_that_freeze_the_mass_refuse_one_that_varies(ts_type):
     _, u, t, *_ = problem(1)
     v, rate = TestFunction(u.function_space()), nom.Dt(u)
-    with pytest.warns(UserWarning, match="first order"):
+    with pytest.raises(ValueError, match="first order"):
         nom.TimeStepper(((2 + u) * rate - 1) * v * dx, u, t, 0.1, solver_parameters={"ts_type": ts_type})
     with pytest.raises(ValueError, match=f"{ts_type} needs a residual that is linear in Dt"):
         nom.TimeStepper((rate + rate**3 - 2) * v * dx, u, t, 0.1, solver_parameters={"ts_type": ts_type})

@@ -15,6 +15,7 @@ BOTH = [(1, name) for name in FIRST] + [(2, name) for name in SECOND]
 ADAPT = {"ts_adapt_type": "basic", "ts_rtol": 1e-5, "ts_atol": 1e-5}
 VARIANTS = [
     *((order, {"ts_type": name}) for order, name in BOTH),
+    *((1, options) for options in ({}, {"snes_type": "ksponly"}, {"ts_rtol": 1e-5, "ts_atol": 1e-5})),
     *((1, {"ts_type": "bdf", "ts_bdf_order": order}) for order in (1, 4)),
     *((1, {"ts_type": name, **ADAPT}) for name in ("bdf", "cn", "theta", "arkimex", "rosw", "rk")),
     *((1, {"ts_type": name, "snes_type": "ksponly"}) for name in ("bdf", "arkimex")),
@@ -183,8 +184,7 @@ def test_the_rates_satisfy_the_equation_after_every_step(V, order, ts_type):
     assert nom.Dt(bar.u).values[bar.bc.nodes] == pytest.approx(3 * np.cos(0.3))
 
 
-@pytest.mark.parametrize("ts_type", ["bdf", "arkimex", "rosw", "theta"])
-@pytest.mark.filterwarnings("ignore:An unknown has no time derivative")
+@pytest.mark.parametrize("ts_type", ["bdf", "arkimex", "rosw"])
 def test_the_rate_of_a_field_with_no_mass_is_that_of_its_values(V, ts_type):
     w = nom.Function(V * V).assign((1, 2))
     (a, b), (p, q) = split(w), TestFunctions(V * V)

@@ -145,7 +145,7 @@ def test_a_mixed_system_with_an_algebraic_field():
     F = ((split(nom.Dt(w))[0] + b) * p + (b - a) * q) * dx
     nom.TimeStepper(F, w, t, 0.01).solve(1)
     assert w.values == pytest.approx(np.exp(-1), rel=1e-4)
-    with pytest.warns(UserWarning, match="starts right"):
+    with pytest.raises(ValueError, match="cn would never damp"):
         nom.TimeStepper(F, w, t, 0.01, solver_parameters={"ts_type": "cn"})
     with pytest.raises(ValueError, match="no mass"):
         nom.TimeStepper(F, w, t, solver_parameters={"ts_type": "rk"})

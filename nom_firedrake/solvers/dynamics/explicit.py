@@ -100,6 +100,8 @@ class Central(Integrator):
     Damping acts on the velocity of half a step before, so the memory is the length of the last step.
     """
 
+    works_in_place = True
+
     def _configure(self) -> None:
         evolution = self.evolution
         self._limit = np.nan

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
+from petsc4py import PETSc
 
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.solvers.dynamics.boundary import number
@@ -31,12 +32,13 @@ class Multistep(Implicit):
 
     def _start(self) -> None:
         super()._start()
-        if self.memory.arrays:
-            self._replay()
+        self._recall()
         self._first = self.evolution.states[0].array.copy()
 
-    def _replay(self) -> None:
+    def _recall(self) -> None:
         """Take the remembered steps again."""
+        if not self.memory.arrays:
+            return
         ts, times, arrays = self.ts, self.memory.times[self._halves :], self.memory.arrays[self._halves :]
         present = [state.array.copy() for state in self.evolution.states[:-1]]
         time, length, step, tolerances = ts.getTime(), ts.getTimeStep(), ts.getStepNumber(), ts.getTolerances()
@@ -45,13 +47,13 @@ class Multistep(Implicit):
         self._answers, self._is_answered = iter([*self.memory.arrays[: self._halves], *stages]), True
         self._load([arrays[0]])
         try:
-            ts.setTolerances(1e100, 1e100)
+            PETSc.TS.setTolerances(ts, 1e100, 1e100)
             for start, end in pairwise(times):
                 ts.setTime(start)
                 ts.setTimeStep(end - start)
-                ts.step()
+                PETSc.TS.step(ts)
         finally:
-            ts.setTolerances(*tolerances)
+            PETSc.TS.setTolerances(ts, *tolerances)
             ts.setTime(time)
             ts.setTimeStep(length)
             ts.setStepNumber(step)
@@ -98,7 +100,7 @@ class Alpha(Implicit):
     """
 
     def _configure(self) -> None:
-        self.options.remove("snes_norm_schedule", "snes_monitor_cancel")
+        self.options.remove("snes_monitor_cancel")
         super()._configure()
         # PETSc takes the new rates from the last residual, which ksponly works out at its result only for a monitor.
         if self._snes.getType().startswith("ksp"):

@@ -59,8 +59,9 @@ class Implicit(Integrator):
         return [self.ts, self._snes, self._ksp]
 
     def prepare(self) -> None:
+        self._nan = None
         super().prepare()
-        self._before, self._nan = self._values[-1].copy(), None
+        self._before = self._values[-1].copy()
 
     def _start(self) -> None:
         self._load([state.array for state in self.evolution.states[:-1]])

@@ -30,6 +30,8 @@ class Integrator(ABC):
     """
 
     is_explicit = True
+    #: Whether PETSc's solution vector is u's own memory, and so needs no `show` or `hide`.
+    works_in_place = False
 
     def __init__(
         self, evolution: Evolution, rates: Rates, ts: PETSc.TS, supervisor: Supervisor, breaker: BondBreaker | None
@@ -39,10 +41,35 @@ class Integrator(ABC):
         self.adapts = self.options.get("ts_adapt_type") != "none"
         self.memory, self.stale = Memory(), True
         self.fastest = FastestMode(evolution, rates)
+        self._shown: Array | None = None
         self._configure()
+        # A view that is kept, since PETSc restarts its method whenever it sees the vector written to.
+        self._solution = ts.getSolution().array
+
+    def show(self) -> None:
+        """Put all of u into PETSc's solution vector, for a user's monitor or callback."""
+        if self.works_in_place:
+            return
+        self._shown = self.evolution.states[0].array.flatten()
+        self._solution[: len(self._shown)] = self._shown
+
+    def take_edits(self) -> None:
+        """Give u what a user has written into that vector since."""
+        if self._shown is not None:
+            values = self._solution[: len(self._shown)]
+            edited = np.flatnonzero(values != self._shown)
+            self.evolution.states[0].array.put(edited, values[edited])
+            self._shown[edited] = values[edited]
+
+    def hide(self) -> None:
+        """Zero the fixed unknowns in that vector again, as the steps need them."""
+        if self._shown is not None:
+            self._solution[self.evolution.constraints.fixed] = 0
+        self._shown = None
 
     def prepare(self) -> None:
         """Get ready for the step that the TS is set to take."""
+        self.hide()
         time = self.ts.getTime()
         self.evolution.boundary.plan(time, self.ts.getTimeStep())
         if self.evolution.feels_boundary_rates and self._boundary_jerks(time):

@@ -1,7 +1,9 @@
 """The loop over the steps of one call of `TimeStepper.solve`."""
 
+import logging
 import math
 from collections.abc import Callable
+from functools import partial
 
 from firedrake import ConvergenceError
 from petsc4py import PETSc
@@ -13,6 +15,8 @@ from nom_firedrake.solvers.dynamics.state import RunState
 from nom_firedrake.solvers.options import withdrawn
 
 Callback = Callable[[float], object]
+#: What a user has given to ``ts.setPreStep`` or ``ts.setPostStep``: a function and its arguments.
+Hook = tuple[Callable[..., object], tuple[object, ...], dict[str, object]]
 
 _REASONS = PETSc.TS.ConvergedReason
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
@@ -29,12 +33,18 @@ class Run:
         self._ts, self._supervisor, self._start = integrator.ts, integrator.supervisor, state.time
         self._bar = progress_bar("Time", total=end - self._start, bar_format=_BAR) if on_terminal() else None
         self._length, self._retries, self._is_stepping = state.dt, 0, False
+        self._pre_step: Hook | None = self._ts.getPreStep()
+        self._post_step: Hook | None = self._ts.getPostStep()
 
     def __call__(self) -> None:
         """Step to the end. Collective."""
         ts, state, evolution = self._ts, self._state, self._integrator.evolution
         ts.setMaxTime(self._end)
         ts.setTime(state.time)
+        if self._integrator.works_in_place:
+            ts.setPreStep(None)
+        else:
+            ts.setPreStep(self._supervisor.wrap_always(self._before_step))
         ts.setPostStep(self._supervisor.wrap(self._after_step, halt))
         ts.setConvergedReason(_REASONS.CONVERGED_ITERATING)
         if not self._integrator.adapts:
@@ -47,6 +57,9 @@ class Run:
             while self._goes_on() and not self._attempt():
                 pass
         finally:
+            ts.setPreStep(*self._pre_step or [None])
+            ts.setPostStep(*self._post_step or [None])
+            state.publish()
             if self._bar is not None:
                 self._bar.close()
 
@@ -56,7 +69,7 @@ class Run:
         try:
             with self._supervisor.running(*integrator.solvers()):
                 self._prepare()
-                self._ts.solve()
+                PETSc.TS.solve(self._ts)
             if self._ts.getConvergedReason() < 0:
                 raise _GivenUp(integrator.failure())
             return True
@@ -70,6 +83,9 @@ class Run:
             follows = isinstance(error, StepTooLong) and state.is_automatic and error.limit > 0
             if follows and isinstance(error, StepTooLong):
                 state.dt, state.next_step = state.safety * error.limit, None
+                logging.getLogger("nom_firedrake").info(
+                    "The problem has stiffened at t = %g, so the time step is now %g.", state.time, state.dt
+                )
             if has_new_solver or follows or self._shorten(error):
                 self._ts.setConvergedReason(_REASONS.CONVERGED_ITERATING)
                 return False
@@ -102,6 +118,8 @@ class Run:
 
     def _prepare(self) -> None:
         """Choose the next step's length, and have the integrator ready for it."""
+        self._call_hook(self._pre_step)
+        self._state.published = None
         state, rest = self._state, self._end - self._state.time
         if state.next_step is None:
             steps = max(1, math.ceil(rest / state.dt - 1e-6))
@@ -115,6 +133,10 @@ class Run:
         self._integrator.prepare()
         if steps:
             self._require_stable(steps)
+        self._integrator.show()
+
+    def _before_step(self, ts: PETSc.TS) -> None:
+        self._integrator.hide()
 
     def _require_progress(self, length: float) -> None:
         if length <= self._resolution():
@@ -146,6 +168,7 @@ class Run:
         self._is_stepping, self._retries = False, 0
         if self._bar is not None:
             self._bar.update(min(max(time - self._start, 0), self._bar.total) - self._bar.n)
+        self._call_hook(self._post_step)
         self._call_back()
         if self._goes_on():
             self._prepare()
@@ -154,15 +177,21 @@ class Run:
             ts.setConvergedReason(_REASONS.CONVERGED_TIME)
 
     def _call_back(self) -> None:
-        if self._callback is None:
-            return
-        ts, state, length = self._ts, self._state, self._ts.getTimeStep()
+        if self._callback is not None:
+            self._let_user(partial(self._callback, self._state.time))
+
+    def _call_hook(self, hook: Hook | None) -> None:
+        if hook is not None:
+            function, arguments, keywords = hook
+            self._let_user(partial(function, self._ts, *arguments, **keywords))
+
+    def _let_user(self, act: Callable[[], object]) -> None:
+        """Run a user's code between two steps, and take up what it has changed."""
+        self._state.publish()
         with withdrawn(), self._supervisor.signals.released():
-            self._callback(state.time)
-        state.notice()
-        if ts.getTimeStep() != length:  # set through stepper.ts
-            state.next_step = ts.getTimeStep()
-        self._end = ts.getMaxTime()
+            act()
+        self._state.notice()
+        self._end = self._ts.getMaxTime()
 
 
 class _GivenUp(ConvergenceError):

@@ -7,10 +7,10 @@ from petsc4py import PETSc
 
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array
-from nom_firedrake.runtime.warning import warn
 from nom_firedrake.solvers import diagnosis
 from nom_firedrake.solvers.dynamics.curve import Curve
 from nom_firedrake.solvers.dynamics.implicit import Implicit
+from nom_firedrake.solvers.dynamics.integrator import Memory
 from nom_firedrake.solvers.options import Options
 
 #: The Rosenbrock methods that keep their order with an inexact Jacobian, and so need no derivative by time.
@@ -18,11 +18,19 @@ _W_METHODS = ("2m", "2p", "ra3pw", "ra34pw2", "r34prw", "theta1")
 
 
 class DiagonallyImplicit(Implicit):
-    """``arkimex`` and ``dirk``. Most start from the rate, which PETSc would find with a shift that depends on units."""
+    """``arkimex`` and ``dirk``. Most start from the rate, which PETSc would find with a shift that depends on units.
+
+    The memory is the time of the last step, while u is known to satisfy the equations that have no mass.
+    """
 
     def _start(self) -> None:
-        super()._start()
         ts, evolution = self.ts, self.evolution
+        if self._needs_rate() and not self.memory.times and not self.rates.settle_massless():
+            raise UnsupportedError(
+                f"ts_type {ts.getType()} starts from all of u, and this problem's equations without a "
+                "time derivative do not determine their unknowns. Leave out ts_type, or use bdf."
+            )
+        super()._start()
         if not self._needs_rate():
             return
         if not self.rates.correct():
@@ -36,11 +44,11 @@ class DiagonallyImplicit(Implicit):
 
     def data_changed(self) -> None:
         super().data_changed()
-        if self._needs_rate() and self.rates.has_massless and self.evolution.space.comm.rank == 0:
-            warn(
-                f"An unknown has no time derivative, so ts_type {self.ts.getType()} is only of first order after a "
-                "change of the data. Use ts_type bdf."
-            )
+        self.memory = Memory()
+
+    def _conclude(self, start: float, end: float) -> None:
+        super()._conclude(start, end)
+        self.memory = Memory((end,))
 
     def _needs_rate(self) -> bool:
         if self.ts.getType() == "dirk":

@@ -1,20 +1,23 @@
 """The state of a run between two steps."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from mpi4py import MPI
 
-from nom_firedrake.checkpoints.restart import Others, restore_run, save_run
+from nom_firedrake.checkpoints.restart import read_run, restore_run, save_run
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.contacts import Contacts
 from nom_firedrake.forms.measures import KEY
 from nom_firedrake.frontend.bond_function import BondFunction
+from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.files import PathLike
 from nom_firedrake.runtime.parallel import Array, anywhere, combine
-from nom_firedrake.runtime.warning import warn
 from nom_firedrake.solvers.changes import ChangeDetector
 from nom_firedrake.solvers.dynamics.energy import EnergyCheck
 from nom_firedrake.solvers.dynamics.integrator import Integrator, Memory
 from nom_firedrake.solvers.dynamics.stability import GrowthCheck
+from nom_firedrake.solvers.dynamics.variables import Variables
 
 
 class RunState:
@@ -27,9 +30,12 @@ class RunState:
         is_automatic: whether that was estimated instead, and so may be shortened.
         safety: the share of the stable step that an estimated one is. A collision must last some steps to keep energy.
         next_step: the step that the integrator proposes; None if the next is to follow from `dt`.
+        published: the time and the step that the TS showed to the user's code; None during a step.
     """
 
-    def __init__(self, integrator: Integrator, method: str) -> None:
+    def __init__(self, integrator: Integrator, method: str, variables: Variables) -> None:
+        self._variables = variables
+        self.published: tuple[float, float] | None = None
         self._integrator, self._method, self._evolution = integrator, method, integrator.evolution
         evolution = self._evolution
         self._comm, self._breaks = evolution.space.comm, evolution.space.geometry.breaks
@@ -46,6 +52,27 @@ class RunState:
         self._revision, self._memory = 0, Memory()
         self.next_step: float | None = None
         self._copy()
+        self.publish()
+
+    def publish(self) -> None:
+        """Let the TS show the time, the step and u, so that `notice` can tell what a user sets on it."""
+        ts = self._integrator.ts
+        ts.setTime(self.time)
+        if not np.isnan(self.dt):
+            ts.setTimeStep(self.next_step or self.dt)
+        self.published = ts.getTime(), ts.getTimeStep()
+        self._integrator.show()
+
+    def set_step(self, dt: float) -> None:
+        """Take the step that a user asks for."""
+        if not 0 < dt < np.inf:
+            raise ValueError(f"The step must be positive and finite, not {dt}. Give dt.")
+        self.dt = dt
+        self.next_step = None
+        self.is_automatic = False
+        if self.published is not None:
+            self._integrator.ts.setTimeStep(dt)
+            self.published = self.published[0], dt
 
     def accept(self) -> None:
         """Take the step that the integrator has finished, unless it has blown up."""
@@ -72,6 +99,7 @@ class RunState:
     def notice(self) -> None:
         """Take what the user has changed as the start of the next step."""
         evolution, boundary, integrator = self._evolution, self._evolution.boundary, self._integrator
+        self._take_settings()
         boundary.refresh()
         pairs = list(zip((state.array for state in evolution.states), self._arrays, strict=True))
         unequal = [not np.array_equal(*pair) for pair in pairs]
@@ -97,9 +125,8 @@ class RunState:
         if edited or touched or changed:
             self._copy()
 
-    def save(self, path: PathLike, functions: Others) -> None:
+    def save(self, path: PathLike, listed: Sequence[Function | BondFunction]) -> None:
         """Write a checkpoint."""
-        self._warn_of_history(functions, "save")
         self.notice()
         evolution, memory = self._evolution, self._memory
         clock = {"time": self.time, "dt": self.dt, "step": self.number, "next_step": self.next_step or 0.0}
@@ -111,13 +138,16 @@ class RunState:
         if anywhere(self._comm, not np.array_equal(reached, self._arrays[0])):
             arrays["boundary"] = reached
         history = {"method": self._method, "history": " ".join(repr(float(time)) for time in memory.times)}
-        save_run(path, evolution.states, functions, {**clock, **history}, arrays)
+        functions, record = self._variables.to_save(listed)
+        save_run(path, evolution.states, functions, {**clock, **history, **record}, arrays)
 
-    def restore(self, path: PathLike, functions: Others) -> None:
+    def restore(self, path: PathLike, listed: Sequence[Function | BondFunction]) -> None:
         """Read one. The first release wrote only the time, the step and its number."""
-        self._warn_of_history(functions, "restore")
         evolution, integrator = self._evolution, self._integrator
-        clock, arrays = restore_run(path, evolution.states, functions)
+        clock, names = read_run(self._comm, path)
+        functions = self._variables.to_restore(listed, names, clock)
+        arrays = restore_run(path, evolution.states, functions, names)
+        self._variables.finish_restoring(functions, clock)
         evolution.t.assign(clock["time"])
         integrator.ts.setTime(float(clock["time"]))
         integrator.ts.setStepNumber(int(clock["step"]))
@@ -137,14 +167,20 @@ class RunState:
         if self._energy is not None:
             self._energy.reset()
         self._copy()
+        self.publish()
 
-    def _warn_of_history(self, given: Others, method: str) -> None:
-        for history in self._evolution.F.coefficients() if self._comm.rank == 0 else ():
-            if isinstance(history, BondFunction) and not any(history is function for function in given):
-                warn(
-                    f"F reads the BondFunction {history.name()!r}, which this {method} leaves out. If it changes in "
-                    f"the run, list it: stepper.{method}(path, history)."
-                )
+    def _take_settings(self) -> None:
+        """Follow ``ts.setTime``, ``ts.setTimeStep`` and writes to ``ts.getSolution()``."""
+        ts = self._integrator.ts
+        if self.published is None:
+            return
+        time, step = self.published
+        if ts.getTime() != time:
+            self._evolution.t.assign(ts.getTime())
+        if ts.getTimeStep() != step:
+            self.set_step(ts.getTimeStep())
+        self.published = ts.getTime(), ts.getTimeStep()
+        self._integrator.take_edits()
 
     def _copy(self) -> None:
         for state, array in zip(self._evolution.states, self._arrays, strict=True):
