@@ -12,6 +12,10 @@ from nom_firedrake.spaces.space import Space
 _SMALL = {1: float("inf"), 2: 60_000, 3: 12_000}
 _WORTH_CELLS = 10_000
 FACTORS = ("lu", "cholesky")
+_LOCAL = re.compile(r"(sub|redundant|telescope|coarse|levels(_\d+)?)_pc_type$")
+#: PETSc's absolute tolerances, 1e-50, exceed a whole residual of quantum mechanics in SI units. This
+#: is about the least norm whose square does not underflow.
+_NO_TOLERANCE = 1e-150
 
 
 def use_factorisation(options: Options, V: Space, singular: bool, prefix: str = "") -> None:
@@ -26,6 +30,13 @@ def use_factorisation(options: Options, V: Space, singular: bool, prefix: str = 
             options.defaults(**{f"{prefix}mat_mumps_icntl_24": 1, f"{prefix}mat_mumps_cntl_3": 1e-11})
 
 
+def factor_inner_solvers(options: Options, V: Space) -> None:
+    """The same for inner solvers, which need pivoting as much; but not for those of one rank or level."""
+    for key in options:
+        if key.endswith("_pc_type") and options.get(key) in FACTORS and not _LOCAL.search(key):
+            use_factorisation(options, V, False, key.removesuffix("pc_type"))
+
+
 def choose_linear_solver(
     options: Options, V: Space, analysis: FormAnalysis | None, singular: bool, matrix_free: bool, exact: bool
 ) -> bool:
@@ -34,7 +45,9 @@ def choose_linear_solver(
     `exact` says whether the preconditioner is made from the present operator, so that its factors solve the problem.
     """
     chosen = False
-    if matrix_free:
+    if options.flag("snes_mf") and not options.flag("snes_mf_operator"):
+        options.defaults(pc_type="none")  # there is no matrix at all
+    elif matrix_free:
         options.defaults(pc_type="jacobi")
     elif "pc_type" not in options and options.get("ksp_type", "preonly") == "preonly":
         # Algebraic multigrid is for second-order operators on one field.
@@ -44,11 +57,8 @@ def choose_linear_solver(
     if options.get("pc_type") in FACTORS:
         options.defaults(ksp_type="preonly" if exact else "gmres")
         use_factorisation(options, V, singular)
-    for key in options:  # a split's factors need pivoting as much, and are then the same on any number of ranks
-        if re.search(r"fieldsplit_[^_]+_pc_type$", key) and options.get(key) in FACTORS:
-            use_factorisation(options, V, False, key.removesuffix("pc_type"))
-    if options.get("ksp_type") != "preonly":
-        options.defaults(ksp_rtol=1e-10)
+    factor_inner_solvers(options, V)
+    options.defaults(ksp_rtol=1e-10, ksp_atol=_NO_TOLERANCE, snes_atol=_NO_TOLERANCE)
     if chosen:
         options.defaults(ksp_max_it=400)
     return chosen

@@ -9,15 +9,15 @@ from petsc4py import PETSc
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.constraints import Constraints
 from nom_firedrake.forms.on_cells import CellAssembler
-from nom_firedrake.frontend.function import Function
 from nom_firedrake.operators.matrices import times
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.solvers import modes
 from nom_firedrake.solvers.changes import ChangeDetector
 from nom_firedrake.solvers.loose import LoosePoints
+from nom_firedrake.solvers.shells import Action, shell_matrix
 from nom_firedrake.solvers.stored import StoredMatrix
-from nom_firedrake.solvers.supervisor import Supervisor, poison
+from nom_firedrake.solvers.supervisor import Supervisor
 
 
 class Jacobian:
@@ -40,7 +40,7 @@ class Jacobian:
         self._loose = loose
         stored = StoredMatrix(form) if isinstance(form, PETSc.Mat) else None
         self._assembler: Any = stored or assembler(form)
-        self._constraints = constraints
+        self.constraints = constraints
         self.space, self.scale = constraints.space, 1.0
         self.analysis: Any = self._assembler.analysis
         if on_cells:
@@ -57,9 +57,8 @@ class Jacobian:
             self.matrix = self._assembler.empty()
         else:
             V = self.space
-            self.matrix = PETSc.Mat().createPython((V.sizes, V.sizes), _Shell(self._action, supervisor), V.comm)
-            self.matrix.setBlockSize(V.unknowns.block)
-            self.matrix.setUp()
+            size = V.sizes[0], V.sizes[0]
+            self.matrix = shell_matrix(self._action, size, V.unknowns.block, V.comm, supervisor)
 
     @property
     def matrix_free(self) -> bool:
@@ -79,7 +78,7 @@ class Jacobian:
             self.matrix.assemble()
         else:
             self._assembler(self.matrix)
-            if self._constraints.is_active:
+            if self.constraints.is_active:
                 self._eliminate()
         if self._loose is not None and self._loose.may_exist:
             self._hold(self._loose)
@@ -91,16 +90,17 @@ class Jacobian:
         """Assemble at the next update, which also makes PETSc set its preconditioner up again."""
         self._state = -1
 
-    def times(self, mode: Array) -> Array:
-        """The operator times packed unknowns. Collective."""
-        if self._action is not None:
-            return self._action(mode.ravel()).reshape(mode.shape)
-        return times(self.matrix, mode).reshape(mode.shape)
+    def times(self, mode: Array, transposed: bool = False) -> Array:
+        """The operator, or its transpose, times packed unknowns. Collective."""
+        if self._action is None:
+            return times(self.matrix, mode, transposed).reshape(mode.shape)
+        product = self._action.transposed if transposed else self._action
+        return product(mode.ravel()).reshape(mode.shape)
 
     def resembles(self, other: "Jacobian") -> bool:
         """Whether two stored matrices have about the same diagonal on the free rows. Collective."""
         vectors = self.matrix.getDiagonal(), other.matrix.getDiagonal()
-        ours, theirs = (self._constraints.zero(vector.array_r.copy()) for vector in vectors)
+        ours, theirs = (self.constraints.zero(vector.array_r.copy()) for vector in vectors)
         for vector in vectors:
             vector.destroy()
         return not anywhere(
@@ -118,46 +118,7 @@ class Jacobian:
 
     def _eliminate(self) -> None:
         diagonal = self.matrix.getDiagonal()
-        free = self._constraints.zero(np.nan_to_num(diagonal.array_r, posinf=0, neginf=0))
+        free = self.constraints.zero(np.nan_to_num(diagonal.array_r, posinf=0, neginf=0))
         diagonal.destroy()
         self.scale = modes.greatest(self.space.comm, free) or 1.0
-        self._constraints.eliminate(self.matrix, self.scale)
-
-
-class Action:
-    """Applies a bilinear form without storing it. Fixed rows are the identity's."""
-
-    def __init__(self, form: ufl.Form, constraints: Constraints) -> None:
-        self._form, self._constraints, self._x = form, constraints, Function(constraints.space)
-        self._action = assembler(ufl.replace(form, {form.arguments()[1]: self._x}))
-
-    def __call__(self, x: Array) -> Array:
-        """The product with the flat values of the owned points."""
-        y = self.unconstrained(self._constraints.zero(x.copy())).reshape(-1)
-        y[self._constraints.fixed] = x[self._constraints.fixed]
-        return y
-
-    def unconstrained(self, x: Array) -> Array:
-        """The product of the whole form with packed unknowns."""
-        self._x.set_unknowns(x)
-        return self._action()
-
-    def diagonal(self) -> Array:
-        """The flat diagonal."""
-        values = assembler(self._form).diagonal().reshape(-1)
-        values[self._constraints.fixed] = 1
-        return values
-
-
-class _Shell:
-    """The context of a PETSc matrix that is an `Action`. Jacobi's preconditioner needs the diagonal."""
-
-    def __init__(self, action: Action, supervisor: Supervisor) -> None:
-        self._action = action
-        self.mult, self.getDiagonal = supervisor.wrap(self._mult, poison), supervisor.wrap(self._diagonal, poison)
-
-    def _mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self._action(x.array_r)
-
-    def _diagonal(self, matrix: PETSc.Mat, diagonal: PETSc.Vec) -> None:
-        diagonal.array_w[:] = self._action.diagonal()
+        self.constraints.eliminate(self.matrix, self.scale)

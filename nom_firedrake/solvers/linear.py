@@ -1,6 +1,6 @@
-"""The linear algebra under a Newton or time step: operators, null spaces, the choice of solver and its checks."""
+"""The linear algebra under a Newton or time step: operators, the choice of solver, and its checks."""
 
-from typing import NamedTuple
+import logging
 
 import ufl
 from firedrake import ConvergenceError
@@ -9,8 +9,7 @@ from petsc4py import PETSc
 from nom_firedrake.forms.constraints import Constraints
 from nom_firedrake.forms.on_cells import suits_cells
 from nom_firedrake.runtime.parallel import Array
-from nom_firedrake.runtime.warning import warn
-from nom_firedrake.solvers import diagnosis, modes
+from nom_firedrake.solvers import diagnosis, free_modes, modes
 from nom_firedrake.solvers.defaults import (
     FACTORS,
     choose_linear_solver,
@@ -20,25 +19,23 @@ from nom_firedrake.solvers.defaults import (
 )
 from nom_firedrake.solvers.jacobian import Jacobian
 from nom_firedrake.solvers.loose import LoosePoints
+from nom_firedrake.solvers.null_spaces import NullModes, NullSpaces
 from nom_firedrake.solvers.options import Options
+from nom_firedrake.solvers.petsc_errors import require_memory
+from nom_firedrake.solvers.probe import Probe
 from nom_firedrake.solvers.refusals import require_matrix, settle_options
 from nom_firedrake.solvers.splits import Splits
 from nom_firedrake.solvers.supervisor import Supervisor
 
-
-class NullSpaces(NamedTuple):
-    """As a user gives them."""
-
-    right: modes.Basis = None
-    left: modes.Basis = None
-    near: modes.Basis = None
+_logger = logging.getLogger("nom_firedrake")
 
 
 class LinearSystem:
     """A Jacobian, and perhaps another form to precondition it, for a SNES.
 
     Args:
-        may_use_cells: whether multigrid may be built from the form on linear elements. If so, `P` can change to `A`.
+        may_use_cells: whether multigrid may be built from the form on linear elements. If so, `P` can
+            change to `A`.
 
     Attributes:
         is_bounded: whether the SNES has bounds, and so solves with parts of the matrix.
@@ -54,8 +51,15 @@ class LinearSystem:
         loose: LoosePoints | None = None,
         may_use_cells: bool = False,
     ) -> None:
-        V, options, nullspaces = constraints.space, supervisor.options, nullspaces or NullSpaces()
-        self._constraints, self._supervisor, self._options, self._comm = constraints, supervisor, options, V.comm
+        V = constraints.space
+        options = supervisor.options
+        self._constraints = constraints
+        self._supervisor = supervisor
+        self._options = options
+        self.loose = loose
+        self.is_bounded = False
+        self._unchecked = True
+
         settle_options(options)
         mat_type = options.get("mat_type", "aij")
         pmat_type = options.get("pmat_type", "aij" if isinstance(Jp, PETSc.Mat) else mat_type)
@@ -64,58 +68,66 @@ class LinearSystem:
             self.P = Jacobian(J if Jp is None else Jp, constraints, pmat_type, supervisor, loose)
         if self.P.matrix_free:
             require_matrix(options)
-        if self.P.matrix_free and options.get("ksp_type") == "preonly" and "pc_type" not in options:
-            options.remove("ksp_type")  # there are no factors for it to apply
-        self._null, self._left_null = modes.given_modes(V, nullspaces.right), modes.given_modes(V, nullspaces.left)
-        self._near_null = nullspaces.near
-        self._lags = _settle_lags(options)
+        self.null = NullModes(self.A, nullspaces or NullSpaces())
+
+        lags = _settle_lags(options)
+        self._is_exact = Jp is None and not lags and not options.flag("snes_mf_operator")
+        self._chooses_method = "ksp_type" not in options
+        singular = bool(self.null.right)
         self._may_fall_back = choose_linear_solver(
-            options, V, self.P.analysis, bool(self._null), self.P.matrix_free, Jp is None and not self._lags
+            options, V, self.P.analysis, singular, self.P.matrix_free, self._is_exact
         )
-        free = may_use_cells and self.P is self.A and not ("pmat_type" in options or self.A.matrix_free or self._null)
-        self._on_cells = free and isinstance(J, ufl.Form) and wants_cells(options, V) and suits_cells(self.A.analysis)
+        is_plain = self.P is self.A and not ("pmat_type" in options or self.A.matrix_free or singular)
+        self._on_cells = (
+            may_use_cells
+            and is_plain
+            and isinstance(J, ufl.Form)
+            and wants_cells(options, V)
+            and suits_cells(self.A.analysis)
+        )
         if self._on_cells:
             self.P = Jacobian(J, constraints, "aij", supervisor, on_cells=True)
         tune_multigrid(options, self.A.analysis, self._on_cells)
-        self._unchecked, self.loose, self.is_bounded = True, loose, False
 
     def configure(self, ksp: PETSc.KSP) -> None:
         """Finish a KSP that has read its options."""
         V = self._constraints.space
-        near = []
-        if ksp.getPC().getType() not in (*FACTORS, "none", "jacobi"):
-            near = modes.given_modes(V, self._near_null) or modes.rigid_modes(V)
-        self._splits = Splits(V, self._options, self._null, near)
-        self._splits.start(ksp.getPC())
-        if near:
-            nullspace = modes.petsc_nullspace(V.comm, near)
-            for operator in (self.P, self.A) if self._on_cells else (self.P,):
-                operator.matrix.setNearNullSpace(nullspace)
-        if self._null:
-            self.A.matrix.setNullSpace(modes.petsc_nullspace(V.comm, self._null))
-        if self._left_null:
-            self.A.matrix.setTransposeNullSpace(modes.petsc_nullspace(V.comm, self._left_null))
+        components = V.unknowns.components()
+        self._splits = Splits(V, components, self._supervisor, self.null.right, self.null.near)
+        self._splits.attach(ksp)
+        near = modes.petsc_nullspace(V.comm, self.null.near)
+        for operator in (self.P, self.A):
+            operator.matrix.setNearNullSpace(near)
+        if ksp.getType() == "preonly":  # which reads no tolerance, but may yet give way to a method
+            ksp.setTolerances(self._options.number("ksp_rtol", 0), self._options.number("ksp_atol", 0))
+        self._types = _types_of(ksp)
+        self._logged: tuple[str, str] | None = None
 
     def update(self, ksp: PETSc.KSP, J: PETSc.Mat, check: bool) -> None:
-        """Bring the operators, and PETSc's J, up to date. With `check`, make sure that a new one is not singular."""
+        """Bring the operators, and PETSc's J, up to date. With `check`, refuse a new singular one."""
+        V = self.A.space
         if self.A.matrix != J:
             J.assemble()  # the finite differences of -snes_mf_operator
+            self._is_exact = False
+        self._follow_settings(ksp)
         changed = self.A.update()
         self._unchecked |= changed
         if self.P is not self.A:
             self.P.update()
-        if changed and self._on_cells and (self.A.space.geometry.breaks.revision or not self.P.resembles(self.A)):
-            self._leave_cells()
+        if changed and self._on_cells and (V.geometry.breaks.revision or not self.P.resembles(self.A)):
+            self._leave_cells("it no longer resembles the form's")
         if changed:
-            diagnosis.require_finite(self.A.space, self.A.times(modes.noise(self.A.space, 8)), "the Jacobian")
+            diagnosis.require_finite(V, self.A.times(modes.noise(V, 8)), "the Jacobian")
             self._use_symmetry(ksp)
+            self.null.check()
+        self._types = _types_of(ksp)
+        self._log()
         if check and self._unchecked:
-            self._check_assumptions()
-        check = check and not self.is_bounded  # an obstacle may be what holds the body
-        cheapest = self.P if self._on_cells else self.A
-        if check and self._unchecked and diagnosis.has_rigid_null_mode(cheapest, self._constraints, self._null):
-            raise ConvergenceError(diagnosis.SINGULAR)
-        self._splits.finish(ksp, J, self.P.matrix)
+            self._check_assumptions(ksp)
+
+    def has_exact_factors(self, ksp: PETSc.KSP) -> bool:
+        """Whether the preconditioner is a factorisation of the operator itself."""
+        return ksp.getPC().getType() in FACTORS and self._is_exact and self.P is self.A
 
     def solve_accurately(self, ksp: PETSc.KSP, loads: Array, transposed: bool) -> Array | None:
         """Outside a SNES, and whatever its tolerances: the flat solution, which is zero where it is held; or None."""
@@ -123,9 +135,9 @@ class LinearSystem:
         pc, is_direct = ksp.getPC(), ksp.getType() == "preonly"
         if is_direct and (pc.getType() not in FACTORS or self.P is not self.A):
             return None
-        if transposed and (self._null or pc.getType() != "lu" or not is_direct):
+        if transposed and (self.null.right or pc.getType() != "lu" or not is_direct):
             transposed = not diagnosis.is_symmetric(self.A)
-            if transposed and (self._null or self.A.matrix_free or pc.getType() in ("cholesky", "python")):
+            if transposed and (self.null.right or pc.getType() in ("cholesky", "python")):
                 return None
         x, b = self.A.matrix.createVecs()
         b.array_w[:] = self._constraints.zero(loads.copy())
@@ -143,6 +155,7 @@ class LinearSystem:
         reason, solution = ksp.getConvergedReason(), self._constraints.zero(x.array_r.copy())
         x.destroy()
         b.destroy()
+        require_memory(pc)
         return solution if reason > 0 and (is_direct or reason != PETSc.KSP.ConvergedReason.CONVERGED_ITS) else None
 
     def forget(self, ksp: PETSc.KSP) -> None:
@@ -152,61 +165,99 @@ class LinearSystem:
         if ksp.getPC().getType() in FACTORS:
             ksp.getPC().reset()  # MUMPS does not recover from an analysis that has failed
 
-    def _check_assumptions(self) -> None:
-        if self.is_bounded and not self.A.space.is_mixed and diagnosis.is_negative(self.A):
-            raise ValueError("With bounds, F must be the derivative of an energy that is least. Change its sign.")
-        if any(not diagnosis.is_null(self.A, mode) for mode in self._null) and self._comm.rank == 0:
-            warn(
-                "The matrix does not take the nullspace to zero, so removing it changes the solution. Leave it out if "
-                "boundary conditions or other terms now hold the body."
-            )
+    def verify(self, ksp: PETSc.KSP) -> None:
+        """After a solve, raise if the factors of a new operator show it singular in a way not declared."""
+        pc = ksp.getPC()
+        solved = self._unchecked and ksp.getConvergedReason() > 0 and self.A.is_untouched()
+        if solved and self.has_exact_factors(ksp) and not (self.is_bounded or self.null.false):
+            probe = Probe.of(self.A)
+            if probe.factors_lose(pc, self.null.right) if self.null.right else probe.factors_fail(pc):
+                if pc.getType() == "cholesky" and not diagnosis.is_symmetric(self.A):
+                    raise ConvergenceError(
+                        "The matrix is not symmetric, so pc_type cholesky does not suit it. Use lu."
+                    )
+                raise ConvergenceError(diagnosis.SINGULAR)
+        self._unchecked = False
 
-    def _leave_cells(self) -> None:
-        self.P, self._on_cells = self.A, False
+    def fall_back(self, ksp: PETSc.KSP) -> bool:
+        """After a failure, change from the cells' matrix to the form's, or from our multigrid to LU."""
+        if ksp.getConvergedReason() >= 0:
+            return False
+        reason = diagnosis.reason_name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())
+        if self._on_cells:
+            self._leave_cells(f"the solve gave {reason}")
+            return True
+        if not self._may_fall_back:
+            return False
+        self._may_fall_back = False
+        _logger.info("Falling back from multigrid to LU, since the solve gave %s.", reason)
+        use_factorisation(self._options, self.A.space, bool(self.null.right))
+        method = "preonly" if self._is_exact else "gmres"
+        with self._options.changing(pc_type="lu", ksp_type=method), self._supervisor.running():
+            ksp.setFromOptions()
+        self._types = _types_of(ksp)
+        return True
+
+    def _follow_settings(self, ksp: PETSc.KSP) -> None:
+        """Give way to the types that the user has set on the KSP, and fit our own choices to them."""
+        method, preconditioner = _types_of(ksp)
+        if method != self._types[0]:
+            self._chooses_method = False
+        if (method, preconditioner) != self._types:
+            self._may_fall_back = False
+            if self._on_cells and (method == "preonly" or preconditioner != "gamg"):
+                self._leave_cells("the solver has been changed")
+        if self._chooses_method and preconditioner != self._types[1]:
+            ksp.setType("preonly" if self.has_exact_factors(ksp) else "gmres")
+        elif self._chooses_method and method == "preonly" and not self._is_exact:
+            ksp.setType("gmres")
+
+    def _log(self) -> None:
+        if self._types != self._logged:
+            self._logged = self._types
+            matrix = "no matrix" if self.P.matrix_free else "the form's matrix"
+            if self._on_cells:
+                matrix = "the matrix of linear elements"
+            message = "Solving for %d unknowns by ksp_type %s and pc_type %s, from %s."
+            _logger.info(message, self.A.space.dim(), *self._types, matrix)
+
+    def _check_assumptions(self, ksp: PETSc.KSP) -> None:
+        V = self.A.space
+        if self.is_bounded:  # an obstacle may be what holds the body
+            if not V.is_mixed and diagnosis.is_negative(self.A):
+                raise ValueError(
+                    "With bounds, F must be the derivative of an energy that is least. Change its sign."
+                )
+            return
+        cheapest = self.P if self._on_cells else self.A
+        if free_modes.body_is_free(cheapest, self.null.right):
+            raise ConvergenceError(diagnosis.SINGULAR)
+        # Factors show any free piece themselves, and springs hold those that broken bonds have freed.
+        if not (self.has_exact_factors(ksp) or V.geometry.breaks.revision):
+            if free_modes.piece_is_free(self.A, self.null.right):
+                raise ConvergenceError(diagnosis.SINGULAR)
+
+    def _leave_cells(self, cause: str) -> None:
+        _logger.info("Multigrid leaves the matrix of linear elements, since %s.", cause)
+        self.P = self.A
+        self._on_cells = False
 
     def _use_symmetry(self, ksp: PETSc.KSP) -> None:
-        matrix, multigrid = self.A.matrix, ksp.getPC().getType() == "gamg"
-        free_choice = "ksp_type" not in self._options and (self._may_fall_back or self.P.matrix_free)
-        if not (free_choice or multigrid or self._null):
+        preconditioner = ksp.getPC().getType()
+        is_ours = self._may_fall_back or (self.P.matrix_free and preconditioner in ("jacobi", "none"))
+        free_choice = self._chooses_method and is_ours
+        if not (free_choice or preconditioner == "gamg"):
             return
         symmetric = diagnosis.is_symmetric(self.A)
-        if multigrid:
+        if preconditioner == "gamg":
             for operator in (self.A, self.P) if self._on_cells else (self.A,):
                 operator.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)  # which spares GAMG a transpose
-        if self._null and not self._left_null:
-            matrix.setTransposeNullSpace(matrix.getNullSpace() if symmetric else PETSc.NullSpace())
         if free_choice:
             ksp.setType("cg" if symmetric and not self.A.space.numbers else "gmres")  # a multiplier is indefinite
 
-    def verify(self, ksp: PETSc.KSP) -> None:
-        """After a solve, raise if the factors of a new operator are those of a singular one."""
-        exact = ksp.getPC().getType() in FACTORS and self.P is self.A and not self._null and not self._lags
-        solved = self._unchecked and ksp.getConvergedReason() > 0 and self.A.is_untouched()
-        if exact and solved and not self.is_bounded and diagnosis.Probe.of(self.A).factors_fail(ksp.getPC()):
-            if ksp.getPC().getType() == "cholesky" and not diagnosis.is_symmetric(self.A):
-                raise ConvergenceError("The matrix is not symmetric, so pc_type cholesky does not suit it. Use lu.")
-            raise ConvergenceError(diagnosis.SINGULAR)
-        self._unchecked = False
 
-    def verify_solution(self, x: Array, b: Array) -> None:
-        """Raise unless x is somewhere near a solution: a preconditioned norm can converge on a singular system."""
-        miss = self._constraints.zero(self.A.times(x) - b)
-        if not self._null and modes.inner(self._comm, miss, miss) > 1e-2 * modes.inner(self._comm, b, b):
-            raise ConvergenceError(diagnosis.SINGULAR)
-
-    def fall_back(self, ksp: PETSc.KSP) -> bool:
-        """After a failure, change from the cells' matrix to the form's, or from our own multigrid to factorisation."""
-        if self._on_cells and ksp.getConvergedReason() < 0:
-            self._leave_cells()
-            return True
-        if not self._may_fall_back or ksp.getConvergedReason() >= 0:
-            return False
-        self._may_fall_back = False
-        self._options.override(pc_type="lu", ksp_type="preonly" if self.P is self.A and not self._lags else "gmres")
-        use_factorisation(self._options, self.A.space, bool(self._null))
-        with self._supervisor.running():
-            ksp.setFromOptions()
-        return True
+def _types_of(ksp: PETSc.KSP) -> tuple[str, str]:
+    return ksp.getType(), ksp.getPC().getType()
 
 
 def _settle_lags(options: Options) -> bool:

@@ -1,10 +1,10 @@
 """Keeping a static problem solvable when broken bonds have set points or pieces free."""
 
 import numpy as np
+from firedrake import ConvergenceError
 
 from nom_firedrake.forms.constraints import Constraints
-from nom_firedrake.runtime.parallel import Array, anywhere
-from nom_firedrake.runtime.warning import warn
+from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.solvers import modes
 
 _SPRING = 1e-9  # of the greatest stiffness
@@ -45,10 +45,12 @@ class LoosePoints:
         self.idle = np.flatnonzero(self._constraints.zero(V.unknowns.pack(idle.copy())))
         return self._constraints.zero(V.unknowns.pack(np.where(idle, 1, _SPRING * damaged) * stiffness)).ravel()
 
-    def warn_of_loads(self, dropped: Array, scale: float) -> None:
-        """Say so if the residual of the idle unknowns, which was left out, is more than rounding. Collective."""
-        if anywhere(self._space.comm, np.abs(dropped).max(initial=0) > 1e-9 * scale) and self._space.comm.rank == 0:
-            warn(
-                "Points that have lost their bonds carry a load, which nothing resists. They stay where they are, and "
-                "their load is left out. To follow them, step in time."
+    def refuse_loads(self, loads: Array, forces: Array) -> None:
+        """Raise if the idle unknowns carry loads, beyond the rounding of some forces. Collective."""
+        comm = self._space.comm
+        dropped = abs(modes.greatest(comm, loads.ravel()[self.idle]))
+        if dropped > _SPRING * abs(modes.greatest(comm, forces)):
+            raise ConvergenceError(
+                "Points that have lost their bonds carry a load, which nothing resists, so there is no "
+                "equilibrium. Lower the load, keep the bonds under it from breaking, or step in time."
             )

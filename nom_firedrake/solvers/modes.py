@@ -40,11 +40,17 @@ def given_modes(V: Space, basis: Basis) -> list[Array]:
     return [unknowns.pack(np.broadcast_to(Interpolator(V, item)(), shape).copy()) for item in items]
 
 
-def rigid_modes(V: Space) -> list[Array]:
-    """The constant in each component, and the rotations of each field that is a vector in space."""
+def rigid_modes(V: Space, pieces: Array | None = None, count: int = 1) -> list[Array]:
+    """The constant in each component, and the rotations of each field that is a vector in space.
+
+    Given the piece of each point, among so many, each piece turns about its own centre.
+    """
     geometry = V.geometry
-    centre = combine(V.comm, np.ones(geometry.layout.owned) @ geometry.points) / geometry.layout.total
-    x = geometry.points - centre
+    if pieces is None:
+        pieces = np.zeros(geometry.layout.owned, int)
+    columns = [np.ones(len(pieces)), *geometry.points.T]
+    sums = combine(V.comm, [np.bincount(pieces, column, count) for column in columns])
+    x = geometry.points - (sums[1:] / sums[0]).T[pieces]
     modes = [np.tile(unit, (len(x), 1)) for unit in np.eye(V.width)]
     for field in V:
         start, turns = field.offset - V.offset, field.value_shape == (geometry.dim,) and not field.is_real

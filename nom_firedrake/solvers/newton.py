@@ -1,5 +1,6 @@
 """One SNES for a residual, its Jacobian and its constraints."""
 
+import logging
 from collections.abc import Callable
 from typing import NamedTuple, NoReturn
 
@@ -12,15 +13,22 @@ from petsc4py import PETSc
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.constraints import Constraints
 from nom_firedrake.runtime.parallel import Array, anywhere, combine
-from nom_firedrake.solvers import diagnosis
-from nom_firedrake.solvers.jacobian import Action
+from nom_firedrake.solvers import diagnosis, modes, residuals
 from nom_firedrake.solvers.linear import LinearSystem
 from nom_firedrake.solvers.loose import ADRIFT
+from nom_firedrake.solvers.null_spaces import FALSE_NULL_SPACE
 from nom_firedrake.solvers.options import withdrawn
+from nom_firedrake.solvers.shells import Action
 from nom_firedrake.solvers.supervisor import Supervisor, poison
 from nom_firedrake.spaces.field import Field
 
 _REASONS = PETSc.SNES.ConvergedReason
+_logger = logging.getLogger("nom_firedrake")
+
+#: PETSc's default of snes_rtol. A user who gives a looser one gets just what PETSc gives.
+_DEFAULT_TOLERANCE = 1e-8
+#: So many further iterations that leave a residual about as it is show it to be rounding.
+_STALLS = 3
 
 
 class Callbacks(NamedTuple):
@@ -61,12 +69,18 @@ class Newton:
         lift: Action | None = None,
     ) -> None:
         self._residual = assembler(F) if isinstance(F, ufl.Form) else F
-        self._iterate, self._fixed, self._constraints = iterate, constraints.fixed, constraints
-        self._callbacks, self._lift = callbacks or Callbacks(), lift
-        self._system, self._supervisor = system, supervisor
+        self._iterate = iterate
+        self._fixed = constraints.fixed
+        self._constraints = constraints
+        self._callbacks = callbacks or Callbacks()
+        self._lift = lift
+        self._system = system
+        self._supervisor = supervisor
         self._boundary = np.zeros(len(self._fixed))
+        self._offset: Array | float = 0.0
         self._nan: ConvergenceError | None = None
         self._first_residual: Array | None = None
+        self._peak_residual = np.zeros(iterate.function_space().unknowns.shape)
         self._x, residual = system.A.matrix.createVecs()
         self.snes = PETSc.SNES().create(iterate.comm)
         self.snes.setFunction(supervisor.wrap(self._function, poison), residual)
@@ -74,15 +88,22 @@ class Newton:
         if objective is not None:
             self._energy = assembler(objective)
             self.snes.setObjective(supervisor.wrap(self._objective, lambda *args: np.nan))
+        self.snes.setDM(self.snes.getDM())  # so that the solvers within it get the same one
         supervisor.configure(self.snes)
         self._ksp = self.snes.getKSP()
         supervisor.keep_callbacks(self._ksp)
         system.configure(self._ksp)
+        # With bounds, PETSc reads them again whenever the set of points at a bound changes.
+        supervisor.options.retire("ksp_type", "pc_type", "ksp_rtol", "ksp_atol", "ksp_max_it")
 
-    def solve(self, start: Array, boundary: Array | None = None) -> Array:
-        """The solution from a start, whose fixed unknowns go to `boundary` or stay. The iterate stays. Collective."""
+    def solve(self, start: Array, boundary: Array | None = None, offset: Array | float = 0.0) -> Array:
+        """The solution of ``F = offset`` from a start, whose fixed unknowns go to `boundary` or stay.
+
+        The iterate stays as it is. Collective.
+        """
         before = self._iterate.array.copy()
         self._boundary = start.take(self._fixed) if boundary is None else boundary
+        self._offset = offset
         if self._lift is None:
             start.put(self._fixed, self._boundary)
         try:
@@ -97,6 +118,15 @@ class Newton:
         except BaseException:
             self._system.forget(self._ksp)
             raise
+        finally:
+            self._iterate.store(before)
+
+    def residual_at(self, x: Array) -> Array:
+        """F on all unknowns, with the boundary values that x has. The iterate stays. Collective."""
+        before = self._iterate.array.copy()
+        self._iterate.set_unknowns(x)
+        try:
+            return self._residual()
         finally:
             self._iterate.store(before)
 
@@ -119,9 +149,9 @@ class Newton:
             vector.array_w[:] = np.clip(values, PETSc.NINFINITY, PETSc.INFINITY).ravel()
             vector.array[self._fixed] = none
         self.snes.setVariableBounds(*vectors)
-        self.snes.setConvergenceTest(
-            self._supervisor.wrap(self._test_bounded, lambda *args: _REASONS.DIVERGED_FUNCTION_NANORINF)
-        )
+        if self.snes.getConvergenceTest() is None and "snes_convergence_test" not in self._supervisor.options:
+            failure = _REASONS.DIVERGED_FUNCTION_NANORINF
+            self.snes.setConvergenceTest(self._supervisor.wrap(self._test_bounded, lambda *args: failure))
 
     def _test_bounded(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         """PETSc's test for a solve with bounds, which lacks a way to stop if the start is the solution to rounding."""
@@ -137,11 +167,54 @@ class Newton:
         return _REASONS.CONVERGED_SNORM_RELATIVE if iteration and 0 < step < 1e-13 * size else _REASONS.ITERATING
 
     def _solve(self, start: Array) -> Array:
+        self._peak_residual[:] = 0
+        solution = self._solve_by_petsc(start)
+        if self._has_usual_test():
+            solution = self._finish_each_field(solution)
+        return solution
+
+    def _solve_by_petsc(self, start: Array) -> Array:
         self._run(start)
         while self._nan is None and self._system.fall_back(self._ksp):
             self._run(start)
         self._supervisor.signals.deliver()
         return self._checked(start)
+
+    def _has_usual_test(self) -> bool:
+        """Whether Newton's method has stopped by a tight relative tolerance."""
+        snes = self.snes
+        relative = _REASONS.CONVERGED_FNORM_RELATIVE, _REASONS.CONVERGED_SNORM_RELATIVE
+        rtol, _, stol, _ = snes.getTolerances()
+        return (
+            snes.getType() in ("newtonls", "newtontr")
+            and snes.getConvergedReason() in relative
+            and snes.getConvergenceTest() is None
+            and max(rtol, stol) <= _DEFAULT_TOLERANCE
+            and self._system.A.is_untouched()
+        )
+
+    def _finish_each_field(self, solution: Array) -> Array:
+        """Iterate on while equations that count for nothing in PETSc's norm are unsolved."""
+        snes = self.snes
+        iterations = snes.getIterationNumber()
+        stalls = 0
+        shortfall = self._shortfall(solution)
+        while shortfall > 1 and stalls < _STALLS:
+            if iterations >= snes.getTolerances()[3]:
+                self._fail(_REASONS.DIVERGED_MAX_IT, f"Some equations are unsolved. {diagnosis.SMALLER_STEPS}")
+            _logger.info("Newton's method goes on, since equations in small units are unsolved.")
+            solution = self._solve_by_petsc(solution)
+            iterations += max(snes.getIterationNumber(), 1)
+            snes.setIterationNumber(iterations)
+            earlier = shortfall
+            shortfall = self._shortfall(solution)
+            stalls += 0.99 * earlier <= shortfall <= 4 * earlier
+        return solution
+
+    def _shortfall(self, solution: Array) -> float:
+        residual = self.snes.getFunction()[0].array_r.reshape(solution.shape)
+        with self._supervisor.running():
+            return residuals.shortfall(self._system, solution, residual, self._peak_residual)
 
     def _with_loose_points(self, start: Array) -> Array:
         comm, loose = self._iterate.comm, self._system.loose
@@ -154,22 +227,22 @@ class Newton:
             if self.snes.getType().startswith("ksp"):  # one more step makes up for the springs
                 first, solution = solution, self._solve(solution)
                 sizes = [np.abs(change).max(initial=0) for change in (first - start, solution - first)]
-                if np.diff(combine(comm, sizes, MPI.MAX) * (0.1, 1)) > 0 and self._is_linear_solve_tight():
+                if np.diff(combine(comm, sizes, MPI.MAX) * (0.1, 1)) > 0 and residuals.is_tight(self._ksp):
                     raise ConvergenceError("The problem is singular.")
         except ConvergenceError as error:
-            raise ConvergenceError(f"{error} {ADRIFT}") from None
+            raise ConvergenceError(f"{error} {ADRIFT}") from error.__cause__
         if anywhere(comm, len(loose.idle)):
-            self._iterate.set_unknowns(solution)
-            residual = self._residual().ravel()
-            loose.warn_of_loads(residual[loose.idle], combine(comm, np.abs(residual).max(initial=0), MPI.MAX).item())
+            residual = self.residual_at(solution) - self._offset
+            loose.refuse_loads(residual, np.maximum(np.abs(residual), self._peak_residual))
         return solution
 
-    def _is_linear_solve_tight(self) -> bool:
-        ksp = self._ksp
-        return ksp.getType() == "preonly" or ksp.getTolerances()[0] < 1e-4
-
     def _run(self, start: Array) -> None:
-        self._x.array_w[:], self._nan, self._first_residual = start.ravel(), None, None
+        self._x.array_w[:] = start.ravel()
+        self._nan = None
+        self._first_residual = None
+        for solver in (self.snes, self._ksp):
+            # A failure is an error anyway, and PETSc's own would leave its vectors locked.
+            solver.setErrorIfNotConverged(False)
         try:
             with self._supervisor.running(self.snes, self._ksp):
                 self.snes.solve(None, self._x)
@@ -180,28 +253,60 @@ class Newton:
 
     def _checked(self, start: Array) -> Array:
         """PETSc's result, unless it is no solution."""
-        snes, ksp, is_one_step = self.snes, self._ksp, self.snes.getType().startswith("ksp")
-        if self._nan is not None and (snes.getConvergedReason() < 0 or is_one_step):
+        snes = self.snes
+        ksp = self._ksp
+        reason = snes.getConvergedReason()
+        is_one_step = snes.getType().startswith("ksp")
+        if self._nan is not None and (reason < 0 or is_one_step):
             self._fail(_REASONS.DIVERGED_FUNCTION_NANORINF, self._nan)
-        if snes.getConvergedReason() <= 0 or (is_one_step and ksp.getConvergedReason() < 0):
+        # Newton's method may do with modes that are null only at rest, if its residual vanishes.
+        has_no_residual = reason in (_REASONS.CONVERGED_FNORM_RELATIVE, _REASONS.CONVERGED_FNORM_ABS)
+        if self._system.null.false and (is_one_step or not has_no_residual):
+            raise ValueError(FALSE_NULL_SPACE.format(self._system.null.false))
+        if not self._has_converged() or (is_one_step and ksp.getConvergedReason() < 0):
             raise ConvergenceError(f"The solve failed with {diagnosis.newton_failure(snes)}")
         solution = self._x.array_r.reshape(start.shape).copy()
         solution.put(self._fixed, self._boundary)
-        self._iterate.set_unknowns(solution)
         try:
-            self._system.verify(ksp)
             diagnosis.require_finite(self._iterate.function_space(), solution, "the solution")
-            by_tolerance = ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL
-            if is_one_step and by_tolerance and ksp.getTolerances()[0] < 1e-4 and self._first_residual is not None:
-                self._iterate.set_unknowns(start)  # where a matrix-free Jacobian was taken
-                self._system.verify_solution(start - solution, self._first_residual)
+            # A matrix-free Jacobian reads the iterate, and the step's was taken at the start.
+            self._iterate.set_unknowns(start if is_one_step else solution)
+            self._system.verify(ksp)
+            self._verify_residual(start, solution)
         except ConvergenceError as cause:
             self._fail(_REASONS.DIVERGED_LINEAR_SOLVE, cause)
         return solution
 
-    def _fail(self, reason: int, cause: BaseException) -> NoReturn:
+    def _has_converged(self) -> bool:
+        return self.snes.getConvergedReason() > 0
+
+    def _verify_residual(self, start: Array, solution: Array) -> None:
+        system = self._system
+        kind = self.snes.getType()
+        is_direct = self._ksp.getType() == "preonly" and system.has_exact_factors(self._ksp)
+        if kind.startswith("vi") or (is_direct and not system.null.right):
+            return
+        if kind.startswith("ksp") and self._first_residual is not None:
+            step = system.A.times(solution - start, transposed=kind == "ksptransposeonly")
+            residual = self._constraints.zero(self._first_residual + step)
+            if not is_direct:
+                residuals.require_solved_step(system, self._ksp, self._first_residual, residual)
+        else:
+            residual = self.snes.getFunction()[0].array_r.reshape(start.shape).copy()
+        residuals.require_balance(system, solution, residual, lambda: self._boundary_terms(solution))
+
+    def _boundary_terms(self, solution: Array) -> Array:
+        """About how large the terms are that the boundary values put in each equation."""
+        share = np.sqrt(np.finfo(float).eps)  # as for any difference quotient
+        shaken = solution * (1 + share * modes.noise(self._iterate.function_space(), 3))
+        moved = solution.copy()
+        moved.put(self._fixed, shaken.take(self._fixed))
+        return self._constraints.zero(np.abs(self.residual_at(moved) - self.residual_at(solution))) / share
+
+    def _fail(self, reason: int, cause: BaseException | str) -> NoReturn:
         self.snes.setConvergedReason(reason)
-        raise ConvergenceError(f"The solve failed with {diagnosis.reason_name(_REASONS, reason)}. {cause}") from None
+        message = f"The solve failed with {diagnosis.reason_name(_REASONS, reason)}. {cause}"
+        raise ConvergenceError(message) from getattr(cause, "__cause__", None)
 
     def _take(self, x: PETSc.Vec) -> None:
         values = x.array_r.copy()
@@ -216,28 +321,33 @@ class Newton:
     def _function(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
         self._take(x)
         _call(self._callbacks.pre_function, x)
-        residual = self._residual()
+        residual = self._residual() - self._offset
         if self._lift is not None:
             gap = np.zeros(residual.size)
             gap[self._fixed] = self._boundary - x.array_r[self._fixed]
             if anywhere(self._iterate.comm, gap.any()):
                 residual += self._lift.unconstrained(gap)
-        residual.put(self._fixed, self._system.A.scale * (x.array_r[self._fixed] - self._boundary))
+        residual.put(self._fixed, self._fixed_rows(x))
         if self._system.loose is not None:
             residual.put(self._system.loose.idle, 0)
         try:
             diagnosis.require_finite(self._iterate.function_space(), residual, "the residual")
         except ConvergenceError as error:
             self._nan = error.with_traceback(None)  # a line search may yet step back from it
-        if self._first_residual is None:
-            self._first_residual = residual
         f.array_w[:] = residual.ravel()
         _call(self._callbacks.post_function, x, f)
+        residual = f.array_r.reshape(residual.shape)
+        np.fmax(self._peak_residual, np.abs(residual), out=self._peak_residual)
+        if self._first_residual is None:
+            self._first_residual = residual.copy()
+
+    def _fixed_rows(self, x: PETSc.Vec) -> Array:
+        return self._system.A.scale * (x.array_r[self._fixed] - self._boundary)
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
         self._take(x)
         _call(self._callbacks.pre_jacobian, x)
-        self._system.update(snes.getKSP(), J, check=snes.getIterationNumber() == 0)
+        self._system.update(self._ksp, J, check=snes.getIterationNumber() == 0)
         _call(self._callbacks.post_jacobian, x, J)
         if self._system.P.matrix != P:
-            self.snes.setJacobian(None, J, self._system.P.matrix)
+            snes.setJacobian(None, J, self._system.P.matrix)

@@ -29,6 +29,8 @@ class Options:
         self._values: dict[str, object] = self._manager.parameters
         self.given = list(flatten_parameters(dict(parameters or {})))
         self._displaced: dict[str, object] = {}
+        self._defaults: set[str] = set()
+        self._retired: set[str] = set()
         # A failure is an error anyway, and PETSc's own would leave its vectors locked.
         self.remove("snes_error_if_not_converged", "ksp_error_if_not_converged", "ts_error_if_step_fails")
 
@@ -60,7 +62,13 @@ class Options:
 
     def defaults(self, **values: object) -> None:
         """Set the options that the user has not."""
-        self.override(**{key: value for key, value in values.items() if key not in self})
+        missing = {key: value for key, value in values.items() if key not in self}
+        self.override(**missing)
+        self._defaults.update(missing)
+
+    def retire(self, *keys: str) -> None:
+        """Keep these defaults from PETSc from now on: read again, they would undo the user's calls."""
+        self._retired.update(self._defaults.intersection(keys))
 
     def override(self, **values: object) -> None:
         """Set options for this solver, whatever the user has given."""
@@ -83,10 +91,13 @@ class Options:
         read = {key: self.value(key) for key in self if self.was_read(key) and key not in values}
         self.remove(*read)
         self.override(**values)
+        retired = set(self._retired)
+        self._retired.difference_update(values)
         try:
             yield
         finally:
             self.override(**read)
+            self._retired = retired
 
     @contextmanager
     def inserted(self) -> Iterator[None]:
@@ -99,7 +110,7 @@ class Options:
         present = database.getAll()  # asking for one by name would count as using it
         for key, value in self._values.items():
             name = self.prefix + key
-            if present.get(name, _ABSENT) != value:
+            if key not in self._retired and present.get(name, _ABSENT) != value:
                 self._displaced[key] = present.get(name, _ABSENT)
                 _put(database, name, value)
 

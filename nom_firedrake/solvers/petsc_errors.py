@@ -10,6 +10,7 @@ from petsc4py import PETSc
 # The codes are those of PetscErrorCode, in petscsystypes.h.
 _MEMORY = 55
 _USER_INPUT = 95
+_PYTHON = 101
 #: Zero pivots, floating point, outside libraries, inconsistent data, and no convergence.
 _NUMERICAL = (71, 72, 76, 77, 81, 82, 91)
 #: What is unsupported, unknown or out of range, and settings that do not go together.
@@ -39,6 +40,8 @@ def explained(hint: str = "Check the problem and the solver's options.") -> Iter
             error = raised.__cause__
         if not isinstance(error, PETSc.Error):
             raise
+        if error.ierr == _PYTHON and error.__cause__ is not None:
+            raise error.__cause__ from None
         words = _words(error) or str(error)
         if error.ierr == _MEMORY or _MUMPS_MEMORY.search(words):
             raise MemoryError(f"PETSc ran out of memory: {words}. {_LESS_MEMORY}") from error

@@ -12,6 +12,8 @@ _NO_SPLIT = "needs a right-hand side with its own Jacobian"
 _UNSAFE: dict[str, tuple[tuple[str, ...] | None, str]] = {
     "snes_type": (("aspin",), _NO_MESH),
     "pc_type": (("mpi",), "needs PETSc's linear solver server"),
+    "pc_factor_in_place": (None, "would overwrite a matrix that is needed afterwards"),
+    "st_matmode": (("inplace",), "would overwrite a matrix that is needed afterwards"),
     "convergence_estimate": (None, _NO_MESH),
     "ts_rhs_jacobian_test_mult": (None, _NO_SPLIT),
     "ts_rhs_jacobian_test_mult_transpose": (None, _NO_SPLIT),
@@ -36,7 +38,6 @@ def settle_options(options: Options) -> None:
     """Refuse or mend what no nonlinear solver of ours can take."""
     settle_python_solvers(options)
     refuse_unsafe(options, ("snes_", "npc_", "ksp_", "pc_", "sub_", "mg_", "fieldsplit_"))
-    options.remove("pc_factor_in_place")  # the matrix is needed afterwards
     if options.get("ksp_type") == "none":
         options.override(ksp_type="preonly")  # its other name
     if not options.get("snes_type", "newton").startswith(("newton", "vinewton", "ksp")):
@@ -45,5 +46,6 @@ def settle_options(options: Options) -> None:
 
 def require_matrix(options: Options) -> None:
     """Raise for a preconditioner that a matrix-free operator cannot have."""
-    if options.get("pc_type") in (*FACTORS, "gamg", "ilu", "icc", "sor", "fieldsplit"):
-        raise ValueError(f"pc_type {options.get('pc_type')} needs a matrix. Use jacobi, or add pmat_type aij.")
+    for key in options:
+        if key.endswith("pc_type") and options.get(key) in (*FACTORS, "gamg", "ilu", "icc", "sor"):
+            raise ValueError(f"{key} {options.get(key)} needs a matrix. Use jacobi, or add pmat_type aij.")

@@ -35,7 +35,7 @@ _PREFIXES = (
     *("snes_ngmres_additive", "mat_lmvm_j0", "ksp_idr", "explicit_operator", "ts_monitor_sp_eig"),
     *("eps_ciss", "eps_power", "eps_lyapii", "init", "adapt", "coarsen", "coloring", "gdsw"),
 )
-_PREFIX = re.compile(rf"(({'|'.join(_PREFIXES)}|\d+|fieldsplit_\w+?)_)*")
+_PREFIX = re.compile(rf"(({'|'.join(_PREFIXES)}|\d+|fieldsplit(_\w+?)?)_)*")
 
 #: By the kind of solver, the first words of the keys that belong to it.
 _LINEAR = ("ksp", "pc", "sub", "mg", "fieldsplit")

@@ -17,11 +17,11 @@ from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.taping import taped
 from nom_firedrake.solvers.coupling.solver import solve_together
-from nom_firedrake.solvers.jacobian import Action
-from nom_firedrake.solvers.linear import LinearSystem, NullSpaces
+from nom_firedrake.solvers.linear import LinearSystem
 from nom_firedrake.solvers.loose import LoosePoints
 from nom_firedrake.solvers.modes import Basis
 from nom_firedrake.solvers.newton import Callbacks, Newton
+from nom_firedrake.solvers.null_spaces import NullSpaces
 from nom_firedrake.solvers.options import Options, Parameters
 from nom_firedrake.solvers.problems import (
     LinearVariationalProblem,
@@ -29,6 +29,7 @@ from nom_firedrake.solvers.problems import (
     check_unknown,
     problem_of,
 )
+from nom_firedrake.solvers.shells import Action
 from nom_firedrake.solvers.supervisor import Supervisor
 from nom_firedrake.spaces.space import Space
 from nom_firedrake.stabilisation.assembled import require_terms
@@ -92,7 +93,8 @@ class NonlinearVariationalSolver:
             raise UnsupportedError("An assembled matrix cannot follow a breaker. Give the forms: nom.solve(a == L, u).")
         self.problem, options = problem, Options(solver_parameters, options_prefix)
         self._is_linear = isinstance(problem, LinearVariationalProblem)
-        self._breaker, self._chosen_type = breaker, options.get("snes_type")
+        self._breaker = breaker
+        self._chooses_type = "snes_type" not in options
         if options.get("snes_type").startswith("vi"):
             options.defaults(**_BOUNDED)
         options.defaults(**({"snes_type": "ksponly"} if self._is_linear else {"snes_linesearch_type": "basic"}))
@@ -111,7 +113,10 @@ class NonlinearVariationalSolver:
             self.newton = Newton(
                 problem.F, problem.iterate, problem.constraints, system, supervisor, callbacks, problem.E, lift
             )
-        self.snes, self.options_prefix = self.newton.snes, options.prefix
+        self.snes = self.newton.snes
+        self.options_prefix = options.prefix
+        self._first_type = self.snes.getType()
+        self._first_limit = self.snes.getTolerances()[3]
 
     @property
     def parameters(self) -> dict[str, object]:
@@ -181,14 +186,19 @@ class NonlinearVariationalSolver:
             np.sum((given + slack < lower) | (given - slack > upper), axis=1) > 0,
             "The boundary value at {point} is outside the bounds.",
         )
-        if not self.snes.getType().startswith("vi"):
-            if self._chosen_type:
+        kind = self.snes.getType()
+        if not kind.startswith("vi"):
+            if not self._chooses_type or kind != self._first_type:
                 raise UnsupportedError(
-                    f"snes_type {self._chosen_type} would ignore the bounds. Use vinewtonrsls, or leave it out."
+                    f"snes_type {kind} would ignore the bounds. Use vinewtonrsls, or leave it out."
                 )
-            self._supervisor.options.override(snes_type="vinewtonrsls")
-            self._supervisor.options.defaults(**_BOUNDED, snes_linesearch_type="basic")
-            self._supervisor.configure(self.snes)
+            options = self._supervisor.options
+            options.defaults(**_BOUNDED)
+            if self.snes.getTolerances()[3] != self._first_limit:  # the user has set it on the SNES
+                options.remove("snes_max_it")
+            search = options.get("snes_linesearch_type", "basic")
+            with options.changing(snes_type="vinewtonrsls", snes_linesearch_type=search):
+                self._supervisor.configure(self.snes)
         self.newton.set_bounds(V.unknowns.pack(lower), V.unknowns.pack(upper))
 
 

@@ -86,7 +86,7 @@ def test_a_loose_point_or_chip_acts_as_if_it_were_not_there(radius, parameters):
 def test_a_load_on_what_is_loose_does_not_pass_in_silence():
     u, x, _, energy = plate()
     isolate(u, x, 0.03)
-    with pytest.warns(UserWarning, match="carry a load"):
+    with pytest.raises(ConvergenceError, match="carry a load"):
         nom.solve(derivative(energy - 1e-4 * u[1] * dx, u) == 0, u, pulled(u, x))
     u, x, _, energy = plate()
     isolate(u, x, 0.11)

@@ -42,13 +42,6 @@ def test_an_interval_from_zero_holds_a_free_bodys_zero(cells):
         assert [solver.eigenvalue(k) / pi**2 for k in range(solver.solve())] == pytest.approx([0, 1, 4], abs=0.1)
 
 
-def test_a_nullspace_that_is_none_gets_a_warning():
-    V, u, v, _ = line(100)
-    w = TrialFunction(V)
-    with pytest.warns(UserWarning, match="nullspace"):
-        nom.solve(stiffness(w, v) + w * v * dx == v * dx, u, nullspace=[Constant(1)])
-
-
 def test_arkimex_keeps_its_order_when_an_algebraic_unknown_starts_wrong_or_jumps():
     V, k = line(4)[0], Constant(1)
     w, (p, q) = nom.Function(V * V).assign((1, 7)), TestFunctions(V * V)

@@ -306,7 +306,7 @@ def test_no_option_that_petsc_lists_is_taken_for_a_slip(mpi):
     """
     listed = set(re.findall(r"^ +-(\w+)", mpi(None, source), re.M))
     assert len(listed) > 300
-    idle = {f"mg_coarse_{name}": 1 for name in listed if "convergence_estimate" not in name}
+    idle = {f"mg_coarse_{name}": 1 for name in listed if not re.search("convergence_estimate|in_place", name)}
     idle |= {"sub_mat_type": "aij", "pc_fieldsplit_3_fields": "0", "pc_hypre_type": "boomeramg"}
     idle = {key: value for key, value in idle.items() if not key.startswith("mg_coarse_ts_")}
     assert solver_with_options(idle).solve().at(1, 0.5) > 0

@@ -99,8 +99,6 @@ def test_an_error_in_a_monitor_comes_out_and_leaves_the_solver_usable():
         {"snes_fd": None},
         {"snes_mf": None, "pc_type": "none"},
         {"snes_type": "qn", "snes_linesearch_type": "cp"},
-        {"pc_factor_in_place": None, "pc_factor_mat_solver_type": "petsc"},
-        {"mat_type": "matfree", "ksp_type": "preonly"},
     ],
     ids=str,
 )
@@ -168,6 +166,7 @@ def test_boundary_values_are_exact_under_a_loose_linear_solver(sign, krylov):
     [
         ("pc_type", "nonsense", "PC type nonsense"),
         ("pc_type", "mpi", "pc_type mpi"),
+        ("pc_factor_in_place", None, "pc_factor_in_place would overwrite"),
         ("npc_snes_type", "aspin", "aspin"),
         ("snes_convergence_estimate", None, "snes_convergence_estimate"),
         ("snes_rtol", "small", "small"),

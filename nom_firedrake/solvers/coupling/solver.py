@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 from firedrake import ConvergenceError
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from nom_firedrake.forms.breaking import BondBreaker
 from nom_firedrake.operators.matrices import times
 from nom_firedrake.runtime.errors import UnsupportedError
-from nom_firedrake.runtime.parallel import anywhere, combine
+from nom_firedrake.runtime.parallel import anywhere
 from nom_firedrake.runtime.taping import refuse_annotation
 from nom_firedrake.solvers import diagnosis, modes
 from nom_firedrake.solvers.coupling import splits
@@ -21,6 +20,8 @@ from nom_firedrake.solvers.coupling.problem import Forms, parts_and_ties
 from nom_firedrake.solvers.defaults import FACTORS, use_factorisation
 from nom_firedrake.solvers.loose import ADRIFT
 from nom_firedrake.solvers.options import Options, Parameters
+from nom_firedrake.solvers.petsc_errors import require_memory
+from nom_firedrake.solvers.probe import Probe
 from nom_firedrake.solvers.refusals import settle_options
 from nom_firedrake.solvers.supervisor import Supervisor, poison
 from nom_firedrake.spaces.space import Space
@@ -84,8 +85,11 @@ class _Newton:
         self._A = PETSc.Mat().createAIJ(*shape, comm=comm)
         self._P = self._A if is_exact else PETSc.Mat().createAIJ(*shape, comm=comm)
         self._x, residual = self._A.createVecs()
-        self._probe = diagnosis.Probe(
-            comm, partial(times, self._A), lambda seed: np.random.default_rng([seed, comm.rank]).uniform(-1, 1, size)
+        self._probe = Probe(
+            comm,
+            partial(times, self._A),
+            lambda seed: np.random.default_rng([seed, comm.rank]).uniform(-1, 1, size),
+            splits.field_numbers(operator),
         )
         self.snes = PETSc.SNES().create(comm)
         self.snes.setFunction(supervisor.wrap(self._function, poison), residual)
@@ -121,10 +125,8 @@ class _Newton:
         for part, values in zip(operator.parts, operator.spread(self._x.array_r), strict=True):
             part.write(part.iterate, values)
             if part in operator.loose and operator.loose[part].may_exist:
-                forces, loose = part.residual(), operator.loose[part]
-                loose.warn_of_loads(
-                    forces[loose.idle], combine(self._comm, np.abs(forces).max(initial=0), MPI.MAX).item()
-                )
+                forces = part.residual()
+                operator.loose[part].refuse_loads(forces, forces)
             part.write(part.u, values)
 
     def _take(self, x: PETSc.Vec) -> None:
@@ -157,11 +159,12 @@ class _Newton:
         """A Krylov method may well converge although the body is free, to one of the many solutions."""
         for mode in self._rigid:
             mode[self._operator.held] = 0
-        if self._probe.annuls_some(modes.orthonormal(self._comm, self._rigid), 1e-13, np.ones(1)):
+        if self._probe.annuls_some(modes.orthonormal(self._comm, self._rigid), 1e-13, self._probe.row_units):
             raise ConvergenceError(_SINGULAR)
 
     def _check_result(self) -> None:
         snes, linear = self.snes, self._ksp.getConvergedReason()
+        require_memory(self._ksp.getPC())
         if self._is_nan or anywhere(self._comm, not np.isfinite(self._x.array_r).all() and linear >= 0):
             raise ConvergenceError(
                 "The residual is NaN or infinite. Look for a division by zero, a root or logarithm of a negative "

@@ -17,6 +17,16 @@ def all_fields(operator: TiedOperator) -> list[FieldOf]:
     return [(k, field) for k, part in enumerate(operator.parts) for field in range(len(part.fields))]
 
 
+def field_numbers(operator: TiedOperator) -> Array:
+    """The place in `all_fields` of each unknown's field. Held unknowns count as one more field."""
+    fields = all_fields(operator)
+    numbers = np.zeros(operator.links.size, int)
+    for number, (k, field) in enumerate(fields):
+        numbers[operator.links.slices[k].start + operator.parts[k].fields[field]] = number
+    numbers[operator.held] = len(fields)
+    return numbers
+
+
 def rigid_modes(operator: TiedOperator, fields: list[FieldOf]) -> list[Array]:
     """The rigid motions of some fields, in which those of one width move together. Collective."""
     parts, dim = operator.parts, operator.parts[0].u.function_space().mesh().geometric_dimension

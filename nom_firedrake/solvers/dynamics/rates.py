@@ -13,10 +13,10 @@ from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.solvers import diagnosis, modes
 from nom_firedrake.solvers.changes import ChangeDetector
 from nom_firedrake.solvers.dynamics.evolution import Evolution
-from nom_firedrake.solvers.jacobian import Action
 from nom_firedrake.solvers.linear import LinearSystem
 from nom_firedrake.solvers.newton import Newton
 from nom_firedrake.solvers.options import Options
+from nom_firedrake.solvers.shells import Action
 from nom_firedrake.solvers.supervisor import Supervisor
 
 

@@ -11,7 +11,7 @@ from nom_firedrake.runtime.parallel import Array, combine
 from nom_firedrake.solvers import diagnosis, modes
 from nom_firedrake.solvers.dynamics.evolution import Evolution
 from nom_firedrake.solvers.dynamics.rates import Rates
-from nom_firedrake.solvers.jacobian import Action
+from nom_firedrake.solvers.shells import Action
 from nom_firedrake.spaces.field import vector_over
 
 
