@@ -233,9 +233,10 @@ class LinearSystem:
         if free_modes.body_is_free(cheapest, self.null.right):
             raise ConvergenceError(diagnosis.SINGULAR)
         # Factors show any free piece themselves, and springs hold those that broken bonds have freed.
-        if not (self.has_exact_factors(ksp) or V.geometry.breaks.revision):
-            if free_modes.piece_is_free(self.A, self.null.right):
-                raise ConvergenceError(diagnosis.SINGULAR)
+        if self.has_exact_factors(ksp) or V.geometry.breaks.revision:
+            return
+        if free_modes.piece_is_free(self.A, self.null.right):
+            raise ConvergenceError(diagnosis.SINGULAR)
 
     def _leave_cells(self, cause: str) -> None:
         _logger.info("Multigrid leaves the matrix of linear elements, since %s.", cause)
