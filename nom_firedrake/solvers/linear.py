@@ -137,7 +137,8 @@ class LinearSystem:
             return None
         if transposed and (self.null.right or pc.getType() != "lu" or not is_direct):
             transposed = not diagnosis.is_symmetric(self.A)
-            if transposed and (self.null.right or pc.getType() in ("cholesky", "python")):
+            lacks_modes = len(self.null.left) < len(self.null.right)
+            if transposed and (lacks_modes or pc.getType() in ("cholesky", "python")):
                 return None
         x, b = self.A.matrix.createVecs()
         b.array_w[:] = self._constraints.zero(loads.copy())

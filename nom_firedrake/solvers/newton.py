@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.constraints import Constraints
+from nom_firedrake.runtime.collective import user_code
 from nom_firedrake.runtime.parallel import Array, anywhere, combine
 from nom_firedrake.solvers import diagnosis, modes, residuals
 from nom_firedrake.solvers.linear import LinearSystem
@@ -38,12 +39,6 @@ class Callbacks(NamedTuple):
     post_function: Callable[[PETSc.Vec, PETSc.Vec], object] | None = None
     pre_jacobian: Callable[[PETSc.Vec], object] | None = None
     post_jacobian: Callable[[PETSc.Vec, PETSc.Mat], object] | None = None
-
-
-def _call(callback: Callable[..., object] | None, *args: PETSc.Object) -> None:
-    if callback is not None:
-        with withdrawn():
-            callback(*args)
 
 
 class Newton:
@@ -308,6 +303,11 @@ class Newton:
         message = f"The solve failed with {diagnosis.reason_name(_REASONS, reason)}. {cause}"
         raise ConvergenceError(message) from getattr(cause, "__cause__", None)
 
+    def _call(self, callback: Callable[..., object] | None, *args: object) -> None:
+        if callback is not None:
+            with withdrawn(), user_code(self._iterate.comm):
+                callback(*args)
+
     def _take(self, x: PETSc.Vec) -> None:
         values = x.array_r.copy()
         if self._lift is None:
@@ -320,7 +320,7 @@ class Newton:
 
     def _function(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
         self._take(x)
-        _call(self._callbacks.pre_function, x)
+        self._call(self._callbacks.pre_function, x)
         residual = self._residual() - self._offset
         if self._lift is not None:
             gap = np.zeros(residual.size)
@@ -335,7 +335,7 @@ class Newton:
         except ConvergenceError as error:
             self._nan = error.with_traceback(None)  # a line search may yet step back from it
         f.array_w[:] = residual.ravel()
-        _call(self._callbacks.post_function, x, f)
+        self._call(self._callbacks.post_function, x, f)
         residual = f.array_r.reshape(residual.shape)
         np.fmax(self._peak_residual, np.abs(residual), out=self._peak_residual)
         if self._first_residual is None:
@@ -346,8 +346,8 @@ class Newton:
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
         self._take(x)
-        _call(self._callbacks.pre_jacobian, x)
+        self._call(self._callbacks.pre_jacobian, x)
         self._system.update(self._ksp, J, check=snes.getIterationNumber() == 0)
-        _call(self._callbacks.post_jacobian, x, J)
+        self._call(self._callbacks.post_jacobian, x, J)
         if self._system.P.matrix != P:
             snes.setJacobian(None, J, self._system.P.matrix)
