@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Literal, TypeVar
 
 import numpy as np
@@ -11,6 +12,12 @@ from nom_firedrake.runtime.parallel import Array, Comm, together
 LabelKind = Literal["region", "boundary", "points"]
 #: In the array ``copy`` of a file of results, this marks a node of a cut cell, which is no point of the cloud.
 ON_CUT = 2
+#: In a file of results, the name of the array with the number of each point's broken bonds.
+BROKEN_BONDS = "broken_bonds"
+#: In a table of results, the name of the column with the number of the body's cracks.
+CRACK_COUNT = "drawn_cracks"
+#: In other files of results, this and a crack's id name the array of its vertices.
+CRACK_PREFIX = "nom_crack_"
 _Key = TypeVar("_Key")
 
 
@@ -47,6 +54,8 @@ class Body:
         notes: warnings about the file that the body came from.
         outline: this rank's rows of the arrays that describe the true shape, if that is known; see `shapes.outline`.
         axisymmetric: whether it is the section of a body of revolution, with the radius first.
+        cracks: the vertices of those that the file states, for a body with no cells.
+        files: the resolved paths of the files that it was read from.
     """
 
     points: Array
@@ -62,6 +71,8 @@ class Body:
     notes: list[str] = field(default_factory=list)
     outline: dict[str, Array] = field(default_factory=dict)
     axisymmetric: bool = False
+    cracks: list[Array] = field(default_factory=list)
+    files: list[Path] = field(default_factory=list)
 
     def emptied(self) -> "Body":
         """The share of a rank that gives nothing."""
@@ -83,6 +94,8 @@ class Body:
             self.notes,
             none_of(self.outline),
             self.axisymmetric,
+            self.cracks,
+            self.files,
         )
 
 

@@ -1,6 +1,6 @@
 """A body shared among the ranks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cached_property
 
 import numpy as np
@@ -34,6 +34,9 @@ class Geometry:
         data: the values that came with the owned points, by name.
         outline: this rank's rows of the arrays that describe the true shape, if that is known.
         axisymmetric: whether the first coordinate is the radius of a body of revolution.
+        files: those that it was read from, which no write may replace.
+        restores: how often a checkpoint has set its state.
+        stored_supports: the compressed rows of the supports in the checkpoint that it came from.
         rescaled: with cells, the owned points' volumes over those that the cells give.
         cracks: the vertices of each crack, the same on every rank.
         cut: the cells that they touch, once those have been cut.
@@ -48,7 +51,10 @@ class Geometry:
         self.period = np.zeros(self.dim) if body.period is None else np.array(body.period, float)
         self.outline = body.outline
         self.axisymmetric = body.axisymmetric
-        self.cracks: list[Array] = []
+        self.files = body.files
+        self.restores = 0
+        self.stored_supports: dict[Hashable, tuple[Array, Array]] = {}
+        self.cracks = list(body.cracks)
         self.cut: Cut | None = None
         self.breaks = Breaks(comm)
         self.cells: Array | None = None
@@ -116,6 +122,7 @@ class Geometry:
         body = Body(self.points, self.numbers, self.uncut_volumes, period=self.period, data=dict(self.data))
         body.point_sets, body.names, body.outline = dict(labels.point_sets), dict(labels.names), self.outline
         body.axisymmetric = self.axisymmetric
+        body.files = self.files
         if self.cells is not None:
             mine = self.owns(self.cells)
             body.cells, body.regions = numbers[self.cells[mine]], {k: mask[mine] for k, mask in labels.regions.items()}

@@ -1,5 +1,7 @@
 """The choice of each point's neighbours: by radius, by number, or by default."""
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from nom_firedrake.geometry import _cells
@@ -53,7 +55,20 @@ def within_zones(support: Support) -> Array | None:
 
 
 def select(geometry: Geometry, order: int, radii: Array | None, neighbours: int | None) -> Graph:
-    """The supports that a space's keywords ask for. Collective."""
+    """The supports that a space's keywords ask for, or those that a checkpoint had for them. Collective."""
+    stored = geometry.stored_supports.get(request_key(order, radii, neighbours))
+    is_stored = geometry.stored_supports and not anywhere(geometry.comm, stored is None)
+    if is_stored and stored is not None:
+        return Graph(*stored)
+    return _search(geometry, order, radii, neighbours)
+
+
+def request_key(order: int, radii: Array | None, neighbours: int | None) -> Hashable:
+    """What tells the supports that some keywords ask for from others, on this rank."""
+    return order, None if radii is None else radii.tobytes(), neighbours
+
+
+def _search(geometry: Geometry, order: int, radii: Array | None, neighbours: int | None) -> Graph:
     if radii is not None:
         return by_radius(geometry, radii)
     return by_default(geometry, order) if neighbours is None else by_number(geometry, neighbours)
@@ -63,7 +78,7 @@ def select_without_cracks(geometry: Geometry, order: int, radii: Array | None, n
     """The supports that they would have if there were no cracks. Collective."""
     cracks, geometry.cracks = geometry.cracks, []
     try:
-        return select(geometry, order, radii, neighbours)
+        return _search(geometry, order, radii, neighbours)
     finally:
         geometry.cracks = cracks
 

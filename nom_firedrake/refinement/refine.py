@@ -49,6 +49,7 @@ def refined_geometry(geometry: Geometry, marked: ArrayLike) -> Geometry:
         whole = whole_body(geometry)
         body = from_first_rank(comm, lambda: _refined(whole, marked))
     body.axisymmetric = geometry.axisymmetric
+    body.files = geometry.files
     return Geometry(comm, body)
 
 

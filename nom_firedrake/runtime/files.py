@@ -13,6 +13,10 @@ from nom_firedrake.runtime.parallel import Comm, private, together
 PathLike = str | os.PathLike[str]
 
 
+class ProtectedFileError(FileExistsError, ValueError):
+    """A write that would replace a file which the run cannot make again."""
+
+
 def require_file(path: Path) -> None:
     """Raise as `open` would if nothing is there."""
     if not path.exists():
@@ -74,6 +78,8 @@ def write_on_first_rank(comm: Comm, path: PathLike, write: Callable[[Path], None
 def _writing(path: PathLike) -> Iterator[None]:
     try:
         yield
+    except ProtectedFileError:
+        raise
     except OSError as error:
         raise type(error)(
             f"{path} cannot be written ({error}). Check the folder, its permissions and its space."
