@@ -264,6 +264,8 @@ class Model:
     def _add_section(self, instance: str, card: Card) -> None:
         """An SPH particle is a cube, and its section gives half the side."""
         if "PC3D" in self._types and card.rows and card.rows[0][1][0]:
+            if "elset" not in card.options:
+                raise ValueError(f"{card.place}: the section names no elements. Give it elset=.")
             for kind, _, cells, _ in self._elements(self._members(instance, "elset", [card.options["elset"]], card)):
                 if kind == "PC3D":
                     self._mesh.put_volumes(
@@ -291,6 +293,8 @@ def _placed(points: Array, placement: Card | None) -> Array:
     if len(moves) > 1:
         from scipy.spatial.transform import Rotation  # slow to import
 
+        if len(moves[1]) < 7:
+            raise damaged("an instance's rotation needs two points and an angle")
         origin, axis = np.array(moves[1][:3]), np.subtract(moves[1][3:6], moves[1][:3])
         turn = Rotation.from_rotvec(moves[1][6] * axis / np.linalg.norm(axis), degrees=True)
         points = origin + turn.apply(points - origin)

@@ -53,8 +53,12 @@ class _Exodus:
         names = self.names("name_nod_var")
         self.options.budget.spend(len(mesh.points), "points")
         together = file.last_step("vals_nod_var")
+        if together is not None and together.shape[:1] != (len(names),):
+            raise damaged("its nodal variables do not match their names")
         for k, name in enumerate(names):
             if (values := file.last_step(f"vals_nod_var{k + 1}") if together is None else together[k]) is not None:
+                if values.shape[:1] != (len(mesh.points),):
+                    raise damaged(f"{name} does not have a value for each node")
                 mesh.put(name, np.arange(len(values)), values)
         for k, group in self.groups("connect", "eb", "block"):
             group.members = self.add_block(k)
@@ -87,12 +91,16 @@ class _Exodus:
         ids = self.file.get(f"{prefix}_prop1")
         names, groups = dict(enumerate(self.names(f"{prefix}_names"), start=1)), []
         for k in sorted(int(key[len(stem) :]) for key in self.file if re.fullmatch(rf"{stem}\d+", key)):
+            if ids is not None and (ids.ndim != 1 or k > len(ids)):
+                raise damaged(f"{stem}{k} has no id in {prefix}_prop1")
             number = k if ids is None else int(ids[k - 1])
             groups.append((k, Group(names.get(k) or f"{default}_{number}", number, np.zeros(0, np.int64))))
         return groups
 
     def add_block(self, k: int) -> Array:
         mesh, name, cells = self.mesh, self.file.text(f"connect{k}", "elem_type").upper(), self.indices(f"connect{k}")
+        if cells.ndim != 2 or (cells >= len(mesh.points)).any():
+            raise damaged(f"connect{k} is no table of the mesh's nodes")
         shape, width = _SHAPES.get(name[:3], ""), cells.shape[-1]
         if name.startswith("SHE") and width in (2, 3, 6):
             shape = "line" if width == 2 else "triangle"
@@ -122,6 +130,8 @@ class _Exodus:
     def add_sides(self, k: int, blocks: list[tuple[str, Array]]) -> Array:
         starts = np.cumsum([0] + [len(cells) for _, cells in blocks])
         elements, sides = self.indices(f"elem_ss{k}"), self.indices(f"side_ss{k}")
+        if elements.ndim != 1 or sides.shape != elements.shape or (elements >= starts[-1]).any():
+            raise damaged(f"side set {k} does not list elements of the mesh, each with a side")
         owners = np.searchsorted(starts, elements, "right") - 1
         facets = [np.zeros(0, dtype=np.int64)]
         for block, number in np.unique(np.column_stack([owners, sides]), axis=0):
@@ -130,6 +140,8 @@ class _Exodus:
             # A shell's first two sides are its faces, and its edges follow.
             if (edge := number - 2 * self.shells[block]) < 0 or shape == "vertex":
                 facets.append(self.mesh.add_cells(shape, chosen))
+            elif edge >= len(SHAPES[shape].sides.split()):
+                raise damaged(f"side set {k} has side {number + 1} of a {shape}")
             else:
                 facets.append(self.mesh.add_cells(*side(shape, chosen, SHAPES[shape].sides.split()[edge])))
         return np.concatenate(facets)

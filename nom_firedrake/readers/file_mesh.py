@@ -1,7 +1,12 @@
 """A mesh as a file gives it, whatever the format."""
 
-from collections.abc import Iterable, Sequence
+import csv
+import errno
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
@@ -12,6 +17,10 @@ from nom_firedrake.readers.columns import column_role
 from nom_firedrake.runtime.parallel import Array
 
 Columns = Sequence[str | None]
+
+_NO_MEMORY = re.compile(
+    r"(?i).{0,200}(?:MemoryError|bad_alloc|out ?of ?memory|(?:cannot|unable to) allocate|allocation failed).*"
+)
 
 
 @dataclass(frozen=True)
@@ -175,6 +184,47 @@ def listed(names: Iterable[object]) -> str:
     """
     distinct = list(dict.fromkeys(map(str, names)))
     return ", ".join(distinct[:6]) + (f" and {len(distinct) - 6} more" if len(distinct) > 6 else "")
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Name the file in the errors of a block that reads it. Only a `ValueError` blames the file."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}").with_traceback(error.__traceback__) from error.__cause__
+    except MemoryError as error:
+        raise MemoryError(
+            f"{path}: it needs more memory than this process may have. Use a smaller model. {error}"
+        ) from error
+    except (OverflowError, csv.Error) as error:  # a number or a field in the file is too long
+        raise ValueError(f"{path}: {damaged(error)}") from error
+    except OSError as error:
+        if error.errno == errno.ENOMEM:
+            raise MemoryError(f"{path}: {error}") from error
+        raise ValueError(f"{path}: it cannot be opened ({error}). Check its permissions.") from error
+    except Exception as error:
+        error.add_note(f"This happened while {path} was being read.")
+        raise
+
+
+@contextmanager
+def parsing(complaint: Callable[[str], ValueError] | None = None) -> Iterator[None]:
+    """For a block with only another library's parser in it, which may raise anything for a damaged file."""
+    try:
+        yield
+    except (MemoryError, PermissionError, ImportError):
+        raise
+    except (Exception, SystemExit) as error:
+        cause = str(error) if isinstance(error, ValueError | OSError) else repr(error)
+        refuse_lack_of_memory(cause)
+        raise (complaint or damaged)(cause) from error
+
+
+def refuse_lack_of_memory(message: str) -> None:
+    """Raise a `MemoryError` if that is what a library's message reports."""
+    if found := _NO_MEMORY.search(message):
+        raise MemoryError(found[0].strip())
 
 
 def perhaps_cut(place: str) -> ValueError:

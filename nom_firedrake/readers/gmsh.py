@@ -40,6 +40,16 @@ _START = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
 Block = tuple[int, Array, list[int]]
 
 
+class _UnknownType(Exception):
+    """An element's type is not among those that can be read."""
+
+
+def _node_count(kind: int) -> int:
+    if kind not in _TYPES:
+        raise _UnknownType(kind)
+    return _TYPES[kind][1]
+
+
 class _Numbers:
     """The numbers of a section, one after another. ``size`` is the type of a count, and None in a text file."""
 
@@ -99,7 +109,7 @@ def read_gmsh(path: Path, options: ReadOptions) -> FileMesh:
         numbers, points, blocks = read(sections, size, float(version))
         fields = [_node_data(content, size, options.encoding) for content in sections.get("NodeData", [])]
         links = [link for content in sections.get("Periodic", []) for link in _links(content, size, float(version))]
-    except KeyError as error:
+    except _UnknownType as error:
         raise unsupported(f"{error} (in Gmsh's numbering)") from None
     except ValueError as error:
         raise damaged(error) from error
@@ -154,15 +164,17 @@ def _read_2(sections: dict[str, list[bytes]], size: str | None, version: float) 
         stream, left = _Numbers(content, size), int(count)
         while left > 0:
             kind, m, tags = stream.take(3, "i4").tolist()
-            tables[kind, tags].append(stream.take(m * (1 + tags + _TYPES[kind][1]), "i4").reshape(m, -1)[:, 1:])
+            tables[kind, tags].append(stream.take(m * (1 + tags + _node_count(kind)), "i4").reshape(m, -1)[:, 1:])
             left -= m
     else:
         lines = [words for line in content.splitlines() if (words := line.split())]
         if len(lines) != int(count):
             raise ValueError(f"{int(count)} elements are announced and {len(lines)} are listed")
+        if min(map(len, lines), default=3) < 3:
+            raise ValueError("an element has no type or no nodes")
         for (kind, tags), run in groupby(lines, key=lambda words: (int(words[1]), int(words[2]))):
             rows = np.array(list(run), dtype=np.int64)
-            tables[kind, tags].append(rows[:, 3:].reshape(len(rows), tags + _TYPES[kind][1]))
+            tables[kind, tags].append(rows[:, 3:].reshape(len(rows), tags + _node_count(kind)))
     blocks = []
     for (kind, tags), runs in tables.items():
         rows = np.concatenate(runs)
@@ -205,7 +217,7 @@ def _read_4(sections: dict[str, list[bytes]], size: str | None, version: float) 
     blocks = []
     stream = _Numbers(sections["Elements"][0], size)
     for dimension, entity, kind, count in headers(stream):
-        width = 1 + _TYPES[kind][1]
+        width = 1 + _node_count(kind)
         cells = stream.take(count * width, "i4" if old else "size").reshape(count, width)[:, 1:]
         blocks.append((kind, cells, groups.get((dimension, entity), [])))
     return np.concatenate(numbers), np.concatenate(points), blocks
@@ -235,6 +247,8 @@ def _node_data(content: bytes, size: str | None, encoding: str | None) -> tuple[
         count, content = content.split(b"\n", 1)
         *lines, content = content.split(b"\n", int(count))
         tags.append(lines)
+    if not tags[0] or len(tags[2]) < 3:
+        raise ValueError("$NodeData lacks its name or its sizes")
     width, rows = int(tags[2][1]), int(tags[2][2])
     numbers, values = _Numbers(content, size).numbered_rows(rows, width)
     return decode(tags[0][0], encoding).strip().strip('"'), numbers, values[:, 0] if width == 1 else values

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import IO, TypeVar
 
-from nom_firedrake.readers.file_mesh import damaged
+from nom_firedrake.readers.file_mesh import damaged, refuse_lack_of_memory
 
 _Result = TypeVar("_Result")
 
@@ -36,8 +36,9 @@ def isolated(read: Callable[[], _Result], seconds: int, library: str) -> _Result
         except (EOFError, pickle.UnpicklingError):
             was_killed = _wait(child) == -signal.SIGKILL  # as Linux does when memory runs out
             log.seek(0)
-            if was_killed or b"bad_alloc" in log.read():
-                raise MemoryError(f"{library} ran out of memory, or was killed.") from None
+            refuse_lack_of_memory(log.read().decode(errors="replace"))
+            if was_killed:
+                raise MemoryError(f"{library} was killed, as when memory runs out.") from None
             raise damaged(f"{library} crashed on it, or did not finish in {seconds} s") from None
         except BaseException:
             with suppress(ProcessLookupError):

@@ -56,6 +56,8 @@ def _counted(rows: list[tuple[int, list[str]]], count: int) -> Table:
 
 def _dump(lines: list[str], open_ended: bool, options: ReadOptions) -> FileMesh:
     starts = [k for k, line in enumerate(lines) if line.startswith("ITEM:")]
+    if any(len(lines[k].split()) < 2 for k in starts):
+        raise damaged("an ITEM has no name")
     items = {lines[k].split()[1]: (k, stop) for k, stop in zip(starts, [*starts[1:], len(lines)], strict=True)}
     if "ENTRIES" in items:
         raise ValueError("it is a local dump, of bonds or pairs. Dump the atoms, with their x, y and z.")
@@ -89,6 +91,8 @@ def _box(bounds: Array) -> tuple[Array, Array]:
     """The corner and the three edges of a box, from a dump's rows of bounds and tilts, or of edges and origins."""
     if bounds.shape == (3, 4):
         return bounds[:, 3], bounds[:, :3]
+    if bounds.shape not in ((3, 2), (3, 3)):
+        raise damaged("its BOX BOUNDS are not three rows of numbers")
     xy, xz, yz = bounds[:, 2] if bounds.shape[1] == 3 else np.zeros(3)
     low = bounds[:, 0] - [min(0, xy, xz, xy + xz), min(0, yz), 0]
     high = bounds[:, 1] - [max(0, xy, xz, xy + xz), max(0, yz), 0]

@@ -2,16 +2,16 @@
 
 import io
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from math import prod
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import h5py
 import numpy as np
 
 from nom_firedrake.readers.budget import Budget
-from nom_firedrake.readers.file_mesh import damaged
+from nom_firedrake.readers.file_mesh import damaged, parsing
 from nom_firedrake.runtime.parallel import Array
 
 
@@ -36,21 +36,34 @@ class Variables(Mapping[str, Array]):
     def __iter__(self) -> Iterator[str]:
         return iter(self._variables)
 
+    def get(self, name: str, default: Any = None) -> Any:
+        """The values of a variable that the file need not have."""
+        if name not in self:
+            return default
+        return self[name]
+
     def __getitem__(self, name: str) -> Array:
-        self._budget.spend(prod(self._variables[name].shape), f"values in {name}", 32)
-        return np.array(self._variables[name][...])
+        if name not in self._variables:
+            raise damaged(f"it lacks the variable {name}")
+        variable = self._variables[name]
+        self._budget.spend(prod(variable.shape), f"values in {name}", 32)
+        with parsing():
+            return np.array(variable[...])
 
     def last_step(self, name: str) -> Array | None:
         """The values at the last time, if the variable has any."""
-        if name not in self._variables or not (shape := self._variables[name].shape)[0]:
+        variable = self._variables.get(name)
+        if variable is None or not variable.shape or not variable.shape[0]:
             return None
-        self._budget.spend(prod(shape[1:]), f"values in {name}", 32)
-        return np.array(self._variables[name][shape[0] - 1], dtype=float)
+        self._budget.spend(prod(variable.shape[1:]), f"values in {name}", 32)
+        with parsing():
+            return np.array(variable[variable.shape[0] - 1], dtype=float)
 
     def text(self, name: str, attribute: str) -> str:
         """An attribute of a variable."""
         variable = self._variables[name]
-        value = variable.attrs[attribute] if isinstance(variable, h5py.Dataset) else getattr(variable, attribute)
+        with parsing():
+            value = variable.attrs[attribute] if isinstance(variable, h5py.Dataset) else getattr(variable, attribute)
         return (value.decode() if isinstance(value, bytes) else str(value)).rstrip("\0 ")
 
 
@@ -61,30 +74,26 @@ def open_netcdf(path: Path, budget: Budget) -> Iterator[Variables]:
         magic = file.read(4)
     if not magic.startswith(b"CDF") and not h5py.is_hdf5(path):
         raise ValueError("it is neither netCDF nor HDF5, as Exodus files are. Give its format=, or export it again.")
-    try:
-        if magic == b"CDF\5":
-            from netCDF4 import Dataset  # slow to import
-
-            with Dataset(path) as source:
-                source.set_auto_mask(False)
-                if sum(v.size * v.dtype.itemsize for v in source.variables.values()) > path.stat().st_size:
-                    raise OSError("it is shorter than its arrays")
-                yield Variables(source.variables, budget)
-        elif magic.startswith(b"CDF"):
-            yield Variables(_classic(path), budget)
-        else:
-            with h5py.File(path, "r") as hdf:
-                yield Variables({key: item for key, item in hdf.items() if isinstance(item, h5py.Dataset)}, budget)
-    except (OSError, RuntimeError, TypeError) as error:
-        raise damaged(error) from error
+    with ExitStack() as files:
+        with parsing():
+            variables = _open(path, magic, files)
+        yield Variables(variables, budget)
 
 
-def _classic(path: Path) -> dict[str, _Variable]:
-    from scipy.io import netcdf_file  # slow to import
+def _open(path: Path, magic: bytes, files: ExitStack) -> Mapping[str, _Variable]:
+    if magic == b"CDF\5":
+        from netCDF4 import Dataset  # slow to import
 
-    try:
+        source = files.enter_context(Dataset(path))
+        source.set_auto_mask(False)
+        if sum(v.size * v.dtype.itemsize for v in source.variables.values()) > path.stat().st_size:
+            raise OSError("it is shorter than its arrays")
+        return source.variables
+    if magic.startswith(b"CDF"):
+        from scipy.io import netcdf_file  # slow to import
+
         # From memory, a wrong count cannot make SciPy ask for more bytes than the file has.
-        with netcdf_file(io.BytesIO(path.read_bytes())) as source:
-            return dict(source.variables)
-    except (ValueError, SyntaxError) as error:
-        raise damaged(error) from error
+        with netcdf_file(io.BytesIO(path.read_bytes())) as classic:
+            return dict(classic.variables)
+    hdf = files.enter_context(h5py.File(path, "r"))
+    return {key: item for key, item in hdf.items() if isinstance(item, h5py.Dataset)}

@@ -1,6 +1,5 @@
 """A body from a mesh file or a table of particles."""
 
-import csv
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -10,7 +9,7 @@ import numpy as np
 
 from nom_firedrake.bodies.body import Body
 from nom_firedrake.readers.budget import Budget
-from nom_firedrake.readers.file_mesh import Columns, Group, ReadOptions, damaged
+from nom_firedrake.readers.file_mesh import Columns, Group, ReadOptions, naming
 from nom_firedrake.readers.formats import FORMATS, format_of
 from nom_firedrake.readers.tables import read_node_set
 from nom_firedrake.readers.to_body import to_body
@@ -45,6 +44,7 @@ def read_body(
     Raises:
         FileNotFoundError: a file does not exist.
         ValueError: a file cannot be read, or not without doubt. The message has the place, cause and cure.
+        MemoryError: the process ran out of memory.
     """
     path = Path(path)
     with _reading(path):
@@ -64,21 +64,11 @@ def read_body(
 
 @contextmanager
 def _reading(path: Path, may_be_empty: bool = False) -> Iterator[None]:
-    """Name the file in every error. What a parser trips over is damage to the file."""
     require_file(path)
-    try:
+    with naming(path), np.errstate(all="ignore"):
         if not path.is_file() or (path.stat().st_size == 0 and not may_be_empty):
             raise ValueError("it is empty, or not a file. Give a mesh or a table of particles.")
-        with np.errstate(all="ignore"):
-            yield
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error.__cause__
-    except OSError as error:
-        raise ValueError(f"{path}: it cannot be opened ({error}). Check its permissions.") from error
-    except MemoryError:
-        raise ValueError(f"{path}: it needs more memory than this process may have. Use a smaller model.") from None
-    except (LookupError, OverflowError, AttributeError, csv.Error) as error:
-        raise ValueError(f"{path}: {damaged(repr(error))}") from error
+        yield
 
 
 def _check(options: ReadOptions) -> None:

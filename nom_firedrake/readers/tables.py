@@ -2,12 +2,11 @@
 
 import re
 from pathlib import Path
-from tokenize import TokenError
 
 import numpy as np
 
 from nom_firedrake.readers.columns import column_role
-from nom_firedrake.readers.file_mesh import FileMesh, ReadOptions, damaged
+from nom_firedrake.readers.file_mesh import FileMesh, ReadOptions, parsing
 from nom_firedrake.readers.particles import by_name, particles, table_particles, usual_columns
 from nom_firedrake.readers.table_layout import find_table
 from nom_firedrake.readers.text import decode, split_lines
@@ -33,10 +32,8 @@ def read_table(path: Path, options: ReadOptions) -> FileMesh:
 
 def read_npy(path: Path, options: ReadOptions) -> FileMesh:
     """Read an array with a row for each particle, or with named fields."""
-    try:
+    with parsing():
         array = np.lib.format.open_memmap(path, mode="r")  # which checks the shape against the file's size
-    except (ValueError, SyntaxError, TokenError) as error:
-        raise damaged(error) from error
     fields = array.dtype.names
     if array.ndim not in ((1,) if fields else (1, 2)) or array.size == 0 or array.dtype.kind not in "iufV":
         raise ValueError(f"the array is {array.dtype} of shape {array.shape}. Save real numbers of shape (n, d).")

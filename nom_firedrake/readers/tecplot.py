@@ -127,7 +127,11 @@ def _zone(zone: _Record, width: int, options: ReadOptions) -> tuple[dict[int, Ar
         sizes = [int(keys[axis]) for axis in "IJK" if axis in keys] or [len(values) // width]
         nodes, cells, corners = prod(sizes), prod(max(size - 1, 1) for size in sizes), 0
     else:
-        nodes, cells = int(keys.get("N") or keys["NODES"]), int(keys.get("E") or keys["ELEMENTS"])
+        counts = keys.get("N") or keys.get("NODES"), keys.get("E") or keys.get("ELEMENTS")
+        if not (counts[0] and counts[1]):
+            raise damaged("a zone of elements does not count its nodes and elements")
+        nodes = int(counts[0])
+        cells = int(counts[1])
         corners = _SHAPES[kind]
     centred = _cell_centred(keys.get("VARLOCATION", ""), width)
     lengths = [cells if k in centred else nodes for k in range(width)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from nom_firedrake.bodies.body import ON_CUT
 from nom_firedrake.readers.arrays import take_arrays
-from nom_firedrake.readers.file_mesh import FileMesh, ReadOptions, damaged, first_equal
+from nom_firedrake.readers.file_mesh import FileMesh, ReadOptions, damaged, first_equal, parsing
 from nom_firedrake.readers.joins import representatives, solid_twins
 from nom_firedrake.runtime.parallel import Array
 
@@ -53,10 +53,10 @@ def _files(path: Path, options: ReadOptions, depth: int) -> list[Path]:
         start = file.read(2000).replace(b"'", b'"')
     if not any(f'type="{kind}'.encode() in start for kind in ("Collection", "PUn", "PPoly", "PImage", "PRect", "PStr")):
         return [path]
-    try:
+    with parsing():
         root = ElementTree.parse(path).getroot()
-    except ElementTree.ParseError as error:
-        raise damaged(error) from None
+    if any("file" not in entry.attrib for entry in root.iter("DataSet")):
+        raise damaged("a DataSet names no file")
     steps = [(float(entry.get("timestep") or 0), entry.attrib["file"]) for entry in root.iter("DataSet")]
     last = max((time for time, _ in steps), default=0)
     # A series may list one time twice. Then the later entry of each part counts.

@@ -20,7 +20,7 @@ from vtkmodules.vtkIOXML import (
 )
 
 from nom_firedrake.readers.budget import Budget
-from nom_firedrake.readers.file_mesh import damaged
+from nom_firedrake.readers.file_mesh import damaged, refuse_lack_of_memory
 
 _XML_READERS = {
     b"UnstructuredGrid": vtkXMLUnstructuredGridReader,
@@ -79,6 +79,8 @@ def _check_xml(markup: bytes, budget: Budget) -> None:
 
 
 def _check_legacy(content: bytes, budget: Budget) -> None:
+    if content.count(b"\n") < 3:
+        raise damaged("it stops in its header")
     body = content.split(b"\n", 2)[-1]
     counts = [int(count) for found in _COUNTED.findall(body) for count in found.split()]
     counts += [int(a) * int(b) for a, b in re.findall(rb"\n\S+[ \t]+(-?\d+)[ \t]+(-?\d+)[ \t]+[A-Za-z]", body)]
@@ -121,6 +123,7 @@ def _reported() -> Iterator[None]:
         for line in output.splitlines()
         if line.strip() and not re.search(r", line \d+$|Reading file version", line)
     ]
+    refuse_lack_of_memory(output)
     if lines:
         cause = (lines[0].partition("): ")[2] or lines[0])[:200]
         raise ValueError(

@@ -114,7 +114,9 @@ def _fill(problem: _Problem, points: Array, numbers: Array) -> Array:
     scale = (high - low).max()
     try:
         mesh = triangulate((points - (low + high) / 2) / scale)
-    except QhullError:
+    except QhullError as error:
+        if "memory" in str(error).partition("\n")[0]:
+            raise MemoryError(str(error)) from error
         problem.refuse_crowded(int(numbers[tree_of(points).query(points, 2)[0][:, 1].argmin()]))
     _check_resolved(problem, mesh, numbers)
 

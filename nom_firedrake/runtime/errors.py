@@ -4,7 +4,23 @@ from typing import TYPE_CHECKING, ClassVar
 
 
 class UnsupportedError(ValueError, NotImplementedError):
-    """Something valid in UFL or Firedrake that has no meaning on this cloud or space."""
+    """Something valid in UFL or Firedrake that has no meaning on this cloud or space.
+
+    It is both a `ValueError` and a `NotImplementedError`.
+
+    Args:
+        message: what is not supported, and what to write instead.
+
+    >>> cloud = nom.PointCloud.from_mesh(UnitIntervalMesh(4))
+    >>> try:
+    ...     nom.Dt(nom.Function(nom.FunctionSpace(cloud)), 3)
+    ... except nom.UnsupportedError as error:
+    ...     print(error)
+    Dt gives the first or second time derivative, not number 3.
+    """
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
 
 
 class NotFiredrakes:

@@ -8,6 +8,7 @@ import numpy as np
 
 from nom_firedrake.bodies.body import Body
 from nom_firedrake.geometry.cracks import checked_crack
+from nom_firedrake.readers.file_mesh import naming
 from nom_firedrake.runtime.files import require_file
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.runtime.progress import stage
@@ -50,7 +51,7 @@ def body_of_shape(shape: Any, spacing: Spacing, cracks: list[Any]) -> tuple[Body
 
 def _read_solid(path: Path) -> tuple[Solid, dict[str, Array]]:
     require_file(path)
-    try:
+    with naming(path):
         if (kind := _KINDS.get(path.suffix.lower())) is None or not path.is_file():
             raise ValueError(f"a shape is a file that ends in {', '.join(_KINDS)}. For a mesh use PointCloud.read.")
         content = path.read_bytes()
@@ -60,8 +61,6 @@ def _read_solid(path: Path) -> tuple[Solid, dict[str, Array]]:
         vertices, triangles, faces, segments, curves = tessellate(content)
         outline = {"step": np.frombuffer(content, np.uint8), "segments": segments, "curves": curves}
         return mended_solid(vertices, triangles, faces), outline
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error.__cause__
 
 
 def _sizing(region: Region, spacing: Spacing) -> Sizing:

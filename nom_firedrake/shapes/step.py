@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nom_firedrake.readers.file_mesh import damaged
+from nom_firedrake.readers.file_mesh import damaged, refuse_lack_of_memory
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.shapes.extras import library, require, without_system_library
 from nom_firedrake.shapes.search import Search
@@ -19,7 +19,6 @@ from nom_firedrake.shapes.vectors import norm
 _UNITS = {"": "M", "MILLI": "MM", "CENTI": "CM", "MICRO": "UM", "KILO": "KM", "INCH": "INCH", "FOOT": "FT"}
 _PROGRAM = Path(__file__).with_name("gmsh_process.py")
 _SECONDS = 3600  # far more than any part needs, so it only ends an endless loop
-_NO_MEMORY = re.compile(r"MemoryError|bad_alloc|OutOfMemory|out of memory|cannot allocate", re.I)
 
 
 def tessellate(content: bytes) -> tuple[Array, Array, Array, Array, Array]:
@@ -61,7 +60,7 @@ def _run_gmsh(task: str, content: bytes, given: dict[str, Array]) -> dict[str, A
         folder = Path(name)
         shape = folder / "shape.step"
         shape.write_bytes(content)
-        np.savez(folder / "given.npz", allow_pickle=False, **given)
+        np.savez(folder / "given.npz", **given)  # type: ignore[arg-type]
         command = [sys.executable, "-P", str(_PROGRAM), task, name, _unit(content)]
         environment = {**os.environ, "GMSH_HOME": name, "PYTHONPATH": os.pathsep.join(sys.path)}
         try:
@@ -83,8 +82,9 @@ def _failure(done: subprocess.CompletedProcess[bytes], complaint: str) -> Except
     """The error for a process that left no results."""
     printed = done.stderr.decode(errors="replace").strip()
     last_line = printed.rpartition("\n")[2]
-    if done.returncode == -signal.SIGKILL or _NO_MEMORY.search(complaint + printed):
-        return MemoryError(f"Gmsh ran out of memory, or was killed. {last_line}")
+    refuse_lack_of_memory(f"{complaint}\n{printed}")
+    if done.returncode == -signal.SIGKILL:
+        return MemoryError("Gmsh was killed, as when memory runs out.")
     if complaint:
         return ValueError(
             f"Gmsh cannot read it as STEP ({complaint}). Export it again, as STEP or STL."

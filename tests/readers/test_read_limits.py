@@ -2,6 +2,8 @@
 
 import os
 import re
+import signal
+import traceback
 
 import meshio
 import numpy as np
@@ -10,6 +12,8 @@ from test_read_exports import EXPORTS
 from test_read_meshes import ABAQUS, GMSH_22, GMSH_41, NODE_DATA
 
 import nom_firedrake as nom
+from nom_firedrake.readers.file_mesh import naming, parsing
+from nom_firedrake.readers.isolation import isolated
 from nom_firedrake.readers.read import read_body
 from sample_files import *
 
@@ -41,6 +45,26 @@ def test_a_file_that_crashes_vtk(tmp_path):
     cells = "CELLS 2 8\n2000000000 0 1 2\n3 0 1 2\nCELL_TYPES 2\n5\n5\n"
     with pytest.raises(ValueError, match="VTK"):
         read_body(saved(tmp_path / "a.vtk", f"{LEGACY}UNSTRUCTURED_GRID\nPOINTS 3 float\n{rows(np.eye(3))}{cells}"))
+
+
+@pytest.mark.parametrize("error", [AttributeError, KeyError, IndexError, TypeError, MemoryError])
+def test_a_fault_of_the_program_or_the_machine_is_not_blamed_on_the_file(tmp_path, error):
+    def work():
+        raise error("the cause")
+
+    for read in (work, lambda: isolated(work, 5, "VTK")):
+        with pytest.raises(error, match="the cause") as caught, naming(tmp_path / "sound.vtk"):
+            read()
+        assert "sound.vtk" in "".join(traceback.format_exception(caught.value))
+
+
+def test_a_library_that_runs_out_of_memory_is_not_blamed_on_the_file():
+    with pytest.raises(MemoryError, match="killed"):
+        isolated(lambda: os.kill(os.getpid(), signal.SIGKILL), 5, "VTK")
+    with pytest.raises(MemoryError), parsing():
+        np.empty(10**17)
+    with pytest.raises(MemoryError), parsing():
+        raise OSError("Can't read data (memory allocation failed for chunk)")  # as h5py does
 
 
 def test_includes_that_multiply(tmp_path):
@@ -108,6 +132,36 @@ SAMPLES = {
     "a.mesh": written("medit"),
     "binary.ply": written("ply"),
 }
+
+
+def test_reading_changes_nothing_of_the_users(mpi, tmp_path):
+    folder = tmp_path / "files"
+    folder.mkdir()
+    for name, sample in {**SAMPLES, "a.xdmf": written("xdmf"), "a.meshb": written("medit")}.items():
+        sample(folder / name) if callable(sample) else (folder / name).write_text(sample)
+    source = """
+        import os, signal, sys, warnings
+        from pathlib import Path
+        import meshio
+        import numpy as np
+        import nom_firedrake as nom
+
+        def state():
+            files = {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in Path("files").iterdir()}
+            handlers = [signal.getsignal(number) for number in signal.valid_signals()]
+            process = dict(os.environ), os.getcwd(), sys.stdout, sys.stderr, np.geterr()
+            return files, handlers, process, np.random.get_state()[2], dict(meshio._mesh.topological_dimension)
+
+        warnings.simplefilter("ignore")
+        before = state()
+        for path in before[0]:
+            if path.suffix != ".h5":
+                nom.PointCloud.read(path)
+        assert state() == before
+    """
+    mpi(1, source)
+
+
 WORDS = [
     b"",
     b"0",
