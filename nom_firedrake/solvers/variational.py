@@ -14,6 +14,7 @@ from nom_firedrake.forms.constraints import Conditions
 from nom_firedrake.forms.pointwise import Interpolator, Value
 from nom_firedrake.frontend.cofunction import Cofunction
 from nom_firedrake.frontend.function import Function
+from nom_firedrake.runtime.collective import collective
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.taping import taped
 from nom_firedrake.solvers.coupling.solver import solve_together
@@ -66,6 +67,7 @@ class NonlinearVariationalSolver:
     0.693147
     """
 
+    @collective("appctx")
     def __init__(
         self,
         problem: NonlinearVariationalProblem,
@@ -131,6 +133,7 @@ class NonlinearVariationalSolver:
     def invalidate_jacobian(self) -> None:
         """Do nothing: the solver notices for itself when something that its matrix reads has changed."""
 
+    @collective()
     @taped("solve")
     def solve(self, bounds: Bounds | None = None) -> Function:
         """Solve and return the solution; or raise Firedrake's `ConvergenceError`, and leave it and the bonds alone.
@@ -266,6 +269,7 @@ class LinearSolver:
             raise ValueError("This matrix does not know its space, so it has a KSP only after the first solve.")
         return self._solver.snes.getKSP()
 
+    @collective()
     def solve(self, x: Function, b: PETSc.Vec) -> None:
         """Put the solution for the assembled vector `b` into the function `x`.
 
@@ -286,6 +290,7 @@ class LinearSolver:
         x.assign(solver.solve())
 
 
+@collective("appctx")
 @taped()
 def solve(
     equation: ufl.equation.Equation | PETSc.Mat | Sequence[ufl.equation.Equation],
