@@ -1,17 +1,37 @@
-"""Functions on bonds as rows of a checkpoint, and back."""
+"""Supports, and functions on their bonds, as rows of a checkpoint, and back."""
 
 import numpy as np
 
 from nom_firedrake.checkpoints.container import Reader
 from nom_firedrake.forms.bond_values import bond_ends
+from nom_firedrake.forms.pairs import Bonds
 from nom_firedrake.frontend.bond_function import BondFunction
+from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.operators.graph import Graph
+from nom_firedrake.operators.operators import Operators
 from nom_firedrake.runtime.parallel import Array, Route, refuse
 
 
-def bond_rows(function: BondFunction) -> Array:
-    """``(bonds, 2)``: the global numbers of the ends of this rank's bonds, in the order of the values."""
-    numbers = function.function_space().geometry.layout.numbers
-    return numbers[np.column_stack(bond_ends(function.pairs)[1:])]
+def bond_rows(operators: Operators) -> Array:
+    """``(bonds, 2)``: the global numbers of the ends of this rank's bonds, in the order of their values."""
+    numbers = operators.geometry.layout.numbers
+    return numbers[np.column_stack(bond_ends(Bonds(operators))[1:])]
+
+
+def support_graph(geometry: Geometry, ends: Array, ascending: bool) -> Graph:
+    """The supports with these bonds, of which any rank may give any. Collective.
+
+    A row keeps the order of its bonds, unless it must ascend as those that are found by radius do.
+    """
+    layout = geometry.layout
+    near, far = Route(geometry.comm, layout.owner(ends[:, 0])).send(ends).T
+    if ascending:
+        order = np.argsort(near * layout.total + far, kind="stable")
+        near = near[order]
+        far = far[order]
+    own = np.arange(layout.owned)
+    rows = np.concatenate([own, near - layout.start])
+    return Graph.from_pairs(rows, np.concatenate([own, geometry.localise(far)]), layout.owned)
 
 
 def read_bond_values(file: Reader, place: int, ends: Array, function: BondFunction) -> Array:
@@ -24,7 +44,7 @@ def read_bond_values(file: Reader, place: int, ends: Array, function: BondFuncti
     entries = graph.find(*layout.find(route.send(ends)).T)
     mask = bond_ends(function.pairs)[0]
     differ = not np.array_equal(np.sort(entries), np.flatnonzero(mask))
-    message = f"{function.name()!r} is on other bonds in {file.path} than here. Make its space as it was made then."
+    message = f"{function.name()!r} is on other bonds in {file.path} than here. Take its space from load_checkpoint."
     refuse(file.comm, message if differ else None)
     array = np.empty(len(mask))
     array[entries] = route.send(values)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -11,11 +11,11 @@ import h5py
 import numpy as np
 
 from nom_firedrake.checkpoints.patient_file import PatientFile
-from nom_firedrake.runtime.files import PathLike, in_turn, replacing, require_file
+from nom_firedrake.runtime.files import PathLike, ProtectedFileError, in_turn, replacing, require_file
 from nom_firedrake.runtime.parallel import Array, Comm, together
 
 FORMAT = "nom_firedrake checkpoint"
-VERSION = 2
+VERSION = 3
 _KEYS = "period cells regions boundaries point_sets labels data cracks supports functions attributes"
 _CHUNK_BYTES = 1 << 18
 
@@ -26,6 +26,8 @@ def write_file(comm: Comm, path: PathLike, manifest: dict[str, Any], arrays: dic
     starts, totals = counts[: comm.rank].sum(axis=0), counts.sum(axis=0)
     with together(comm):
         text = json.dumps(manifest).encode()
+        if comm.rank == 0:
+            _refuse_foreign(Path(path))
 
     def write_rows() -> None:
         with PatientFile(draft) as raw, h5py.File(raw, "r+" if comm.rank else "w") as file:
@@ -45,18 +47,37 @@ def write_file(comm: Comm, path: PathLike, manifest: dict[str, Any], arrays: dic
         in_turn(comm, draft, write_rows)
 
 
+def _refuse_foreign(path: Path) -> None:
+    """Raise if a file is there that is not one of our checkpoints."""
+    if not path.is_file() or not path.stat().st_size:
+        return
+    with suppress(OSError), h5py.File(path, "r") as file:
+        if _is_checkpoint(file):
+            return
+    raise ProtectedFileError(
+        f"{path} exists, and does not open as a checkpoint of nom_firedrake, so it is not replaced. "
+        "Give another name, or delete it first."
+    )
+
+
+def _is_checkpoint(file: h5py.File) -> bool:
+    name = file.attrs.get("format")
+    return str(name.decode() if isinstance(name, bytes) else name) == FORMAT
+
+
 class Reader:
     """An open checkpoint. Its methods are collective."""
 
     def __init__(self, comm: Comm, path: Path, file: h5py.File) -> None:
         self.comm, self.path, self._file = comm, path, file
         with together(comm), self._checking():
-            name, version = file.attrs.get("format"), file.attrs.get("version")
-            if str(name.decode() if isinstance(name, bytes) else name) != FORMAT:
+            if not _is_checkpoint(file):
                 raise _Refusal(f"{path} is HDF5, but not a checkpoint. Give a file from nom.save_checkpoint.")
-            if int(version) > VERSION:
+            self.version = int(file.attrs["version"])
+            if self.version > VERSION:
                 raise _Refusal(
-                    f"{path} has format version {version}, and this nom_firedrake reads up to {VERSION}. Upgrade it."
+                    f"{path} has format version {self.version}, and this nom_firedrake reads up to "
+                    f"{VERSION}. Upgrade it."
                 )
             self.manifest = json.loads(np.ravel(file["manifest"][()])[0])
             if missing := [key for key in _KEYS.split() if key not in self.manifest]:
@@ -68,6 +89,11 @@ class Reader:
         """This rank's slice of an array's rows."""
         with together(self.comm), self._checking():
             return self._file[name][slice(*self._range(len(self._file[name])))]
+
+    def whole(self, name: str) -> Array:
+        """All of an array's rows."""
+        with together(self.comm), self._checking():
+            return self._file[name][...]
 
     def at_points(self, name: str, shape: tuple[int, ...] | None = None) -> Array:
         """This rank's `rows` of an array that has a row for each point, of a shape if one is given."""

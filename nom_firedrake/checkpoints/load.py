@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from nom_firedrake.bodies.body import Body
 from nom_firedrake.bodies.ordering import Directory, spatial_numbers
-from nom_firedrake.checkpoints.bonds import read_bond_values
+from nom_firedrake.checkpoints.bonds import read_bond_values, support_graph
 from nom_firedrake.checkpoints.container import Reader, read_file
+from nom_firedrake.checkpoints.cuts import read_cut
 from nom_firedrake.checkpoints.save import Named, named_items, require_on
 from nom_firedrake.checkpoints.supports import match_weights
 from nom_firedrake.cracks.cutting import cut_cells
@@ -19,7 +21,9 @@ from nom_firedrake.frontend.cloud import PointCloud
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.geometry.cracks import checked_crack, crack_tolerance
 from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.operators.selection import request_key
 from nom_firedrake.operators.support import UserWeight
+from nom_firedrake.runtime.collective import collective
 from nom_firedrake.runtime.files import PathLike
 from nom_firedrake.runtime.parallel import Array, Comm, Route, anywhere, refuse, together
 from nom_firedrake.runtime.progress import stage
@@ -39,9 +43,14 @@ class Checkpoint:
     attributes: Attributes
 
 
+@collective("path")
 @untaped
 def load_checkpoint(
-    path: PathLike, *, comm: Comm = MPI.COMM_WORLD, weight: UserWeight | Sequence[UserWeight] | None = None
+    path: PathLike,
+    *,
+    comm: Comm = MPI.COMM_WORLD,
+    weight: UserWeight | Sequence[UserWeight] | None = None,
+    axisymmetric: bool | None = None,
 ) -> Checkpoint:
     """Load what `save_checkpoint` saved, exactly, on any number of ranks. Collective.
 
@@ -49,6 +58,7 @@ def load_checkpoint(
         path: the file.
         comm: the ranks that share the cloud.
         weight: the weight function that the saved spaces were given, or a list if there are several.
+        axisymmetric: as for `PointCloud`. By default as saved, and false for a file that does not say.
 
     Raises:
         FileNotFoundError: the file does not exist.
@@ -66,32 +76,57 @@ def load_checkpoint(
         manifest = file.manifest
         with together(comm):
             weights = match_weights(manifest, weight)
-        geometry = Geometry(comm, _body(file))
+        body = _body(file)
+        body.axisymmetric = manifest.get("axisymmetric", False)
+        if axisymmetric is not None:
+            body.axisymmetric = bool(axisymmetric)
+        geometry = Geometry(comm, body)
+        geometry.restores = 1
         geometry.cracks.extend(checked_crack(vertices, geometry.dim) for vertices in manifest["cracks"])
-        if geometry.cells is not None and any(touches_cells(geometry, vertices) for vertices in geometry.cracks):
-            geometry.take_cut(cut_cells(geometry, strict=False)[0])  # as it stands: no point added, no crack refused
-        cloud = PointCloud.of(geometry)
         placement = _Placement(file, geometry)
-        if manifest.get("cut"):  # which would otherwise agree only to rounding
-            geometry.local_volumes = geometry.layout.gather(placement.owned("cut_volumes", ()))
+        _cut(file, geometry, placement)
+        cloud = PointCloud.of(geometry)
         spaces: dict[int | None, Space] = {None: FunctionSpace(cloud, "R", 0)}
         for k, entry in enumerate(manifest["supports"]):
-            radii = placement.owned(f"radii/{k}", ()) if entry["radius"] else None
-            spaces[k] = FunctionSpace(cloud, entry["order"], radii, entry["neighbours"], weights[k], entry["scheme"])
+            radii = placement.support(k)
+            scheme = entry["scheme"] if entry.get("named", True) else None
+            spaces[k] = FunctionSpace(cloud, entry["order"], radii, entry["neighbours"], weights[k], scheme)
         geometry.breaks.add(placement.breaks())
+
+        def space_of(field: dict[str, Any]) -> Space:
+            return spaces[field["support"]].with_shape(tuple(field["shape"]), field.get("space"))
+
         functions: dict[str, Function | BondFunction] = {}
         for k, entry in enumerate(manifest["functions"]):
-            fields = [spaces[field["support"]].with_shape(tuple(field["shape"])) for field in entry["fields"]]
-            u = Function(MixedFunctionSpace(fields) if entry["mixed"] else fields[0])
+            fields = [space_of(field) for field in entry["fields"]]
+            u = Function(MixedFunctionSpace(fields, entry.get("space")) if entry["mixed"] else fields[0])
             for view, field in zip(u.subfunctions, entry["fields"], strict=True):
                 view.rename(field["name"])
             u.rename(entry["name"])
             u.store(placement.owned(f"functions/{k}", u.array.shape[1:]))
             functions[entry["name"]] = u
         for entry in manifest.get("bond_functions", []):
-            f = BondFunction(spaces[entry["support"]].with_shape(tuple(entry["shape"])), entry["name"])
+            f = BondFunction(space_of(entry), entry["name"])
             f.values, functions[entry["name"]] = placement.on_bonds(entry["name"], f), f
         return Checkpoint(cloud, functions, manifest["attributes"])
+
+
+def _cut(file: Reader, geometry: Geometry, placement: "_Placement") -> None:
+    """Give the body the file's cut cells. Before version 3 a file has none, so they are cut again."""
+    was_cut = file.manifest.get("cut")
+    if file.version >= 3 and was_cut:
+        geometry.take_cut(read_cut(file, geometry, placement.numbers_of))
+    elif file.version < 3 and _has_cracked_cells(geometry):
+        geometry.take_cut(cut_cells(geometry, strict=False)[0])  # no point added, no crack refused
+    if was_cut:
+        # The stored volumes restore the last bits, but must not be paired with another cut than theirs.
+        volumes = placement.owned("cut_volumes", ())
+        if not anywhere(geometry.comm, not np.allclose(volumes, geometry.volumes, rtol=1e-6, atol=0)):
+            geometry.local_volumes = geometry.layout.gather(volumes)
+
+
+def _has_cracked_cells(geometry: Geometry) -> bool:
+    return geometry.cells is not None and any(touches_cells(geometry, crack) for crack in geometry.cracks)
 
 
 def restore_into(path: PathLike, items: Sequence[Function | BondFunction]) -> Attributes:
@@ -111,6 +146,8 @@ def restore_named(path: PathLike, geometry: Geometry, functions: Named) -> Attri
     with stage("NOMLoadCheckpoint", f"Reading {path}"), read_file(comm, path) as file:
         with together(comm):
             _check_cracks(file, geometry)
+            if file.manifest.get("axisymmetric") and not geometry.axisymmetric:
+                raise ValueError(f"{path} is of a body of revolution. Make the cloud with axisymmetric=True.")
         placement = _Placement(file, geometry)
         values = {}
         for name, function in functions.items():
@@ -132,6 +169,7 @@ def restore_named(path: PathLike, geometry: Geometry, functions: Named) -> Attri
         else:
             function.store(values[name])
     geometry.breaks.add(pairs[~np.isin(saved, present)])
+    geometry.restores += 1
     return file.manifest["attributes"]
 
 
@@ -140,6 +178,7 @@ class _Placement:
 
     def __init__(self, file: Reader, geometry: Geometry) -> None:
         self._file, self._layout = file, geometry.layout
+        self._geometry = geometry
         comm, layout, points = geometry.comm, geometry.layout, file.at_points("points")
         other = "The checkpoint holds other points than this cloud"
         cure = "Make the cloud as it was made then, or use load_checkpoint."
@@ -149,6 +188,7 @@ class _Placement:
                 f"{geometry.dim}D. {cure}"
             )
         self._numbers = spatial_numbers(comm, Body(points, file.rows), ties=file.rows)[0]
+        self._directory = Directory(comm, file.rows, self._numbers)
         self._route = Route(comm, layout.owner(self._numbers))
         self._order = np.argsort(self._route.send(self._numbers))
         # A mesh's coordinates may differ by rounding from one number of ranks to another.
@@ -160,6 +200,22 @@ class _Placement:
         """An array's rows for the owned points. Collective."""
         return self._route.send(self._file.at_points(name, shape))[self._order]
 
+    def numbers_of(self, rows: Array) -> Array:
+        """The global numbers of the points in some rows of the file. Collective."""
+        return _looked_up(self._file, rows, self._directory)
+
+    def support(self, k: int) -> Array | None:
+        """Give the body the bonds of a support, if the file lists them, and return its radii. Collective."""
+        manifest = self._file.manifest
+        entry = manifest["supports"][k]
+        radii = self.owned(f"radii/{k}", ()) if entry["radius"] else None
+        if entry.get("bonds") or any(f["support"] == k for f in manifest.get("bond_functions", [])):
+            ends = self.numbers_of(self._file.share(f"bonds/{k}"))
+            graph = support_graph(self._geometry, ends, ascending=radii is not None)
+            key = request_key(entry["order"], radii, entry["neighbours"])
+            self._geometry.stored_supports[key] = graph.indptr, graph.indices
+        return radii
+
     def on_bonds(self, name: str, function: BondFunction) -> Array:
         """The values that the file has under a name, for a function on bonds. Collective."""
         file, entries = self._file, self._file.manifest.get("bond_functions", [])
@@ -170,21 +226,21 @@ class _Placement:
                 f"{', '.join(map(repr, names)) or 'none'}. Name the functions as they were named then."
             )
         place = names.index(name)
-        ends = _renumbered(file, f"bonds/{entries[place]['support']}", Directory(file.comm, file.rows, self._numbers))
+        ends = self.numbers_of(file.share(f"bonds/{entries[place]['support']}"))
         return read_bond_values(file, place, ends, function)
 
     def breaks(self) -> Array:
         """The broken bonds of the owned points, as `Breaks` takes them. Collective."""
         comm = self._file.comm
-        pairs = _renumbered(self._file, "breaks", Directory(comm, self._file.rows, self._numbers))
+        pairs = self.numbers_of(self._file.share("breaks"))
         pairs = np.concatenate([pairs, pairs[:, ::-1]])
         return np.unique(Route(comm, self._layout.owner(pairs[:, 0])).send(pairs), axis=0)
 
 
-def _renumbered(file: Reader, name: str, directory: Directory) -> Array:
-    """This rank's share of an array that refers to points by their rows, in a directory's numbers."""
-    numbers = directory(file.share(name).astype(np.int64))
-    refuse(file.comm, f"{file.path} is damaged: {name} refers to no point." if (numbers < 0).any() else None)
+def _looked_up(file: Reader, rows: Array, directory: Directory) -> Array:
+    """A directory's numbers for the points in some rows of the file. Collective."""
+    numbers = directory(rows.astype(np.int64))
+    refuse(file.comm, f"{file.path} is damaged: an array refers to no point." if (numbers < 0).any() else None)
     return numbers
 
 
@@ -202,9 +258,10 @@ def _body(file: Reader) -> Body:
     )
     if manifest["cells"]:
         directory = Directory(file.comm, file.rows, body.numbers)
-        body.cells = _renumbered(file, "cells", directory)
+        body.cells = _looked_up(file, file.share("cells"), directory)
         body.regions = {k: file.share(f"regions/{k}").astype(bool) for k in manifest["regions"]}
-        body.boundaries = {k: _renumbered(file, f"boundaries/{k}", directory) for k in manifest["boundaries"]}
+        for k in manifest["boundaries"]:
+            body.boundaries[k] = _looked_up(file, file.share(f"boundaries/{k}"), directory)
     return body
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from nom_firedrake.checkpoints.bonds import bond_rows
 from nom_firedrake.checkpoints.container import write_file
+from nom_firedrake.checkpoints.cuts import cut_arrays
 from nom_firedrake.checkpoints.supports import describe_support
 from nom_firedrake.frontend.bond_function import BondFunction
 from nom_firedrake.frontend.cloud import PointCloud
@@ -15,6 +16,7 @@ from nom_firedrake.frontend.function import Function
 from nom_firedrake.frontend.items import cloud_and_functions
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.operators.operators import Operators
+from nom_firedrake.runtime.collective import collective
 from nom_firedrake.runtime.files import PathLike
 from nom_firedrake.runtime.parallel import Array, together
 from nom_firedrake.runtime.progress import stage
@@ -22,12 +24,14 @@ from nom_firedrake.runtime.progress import stage
 Named = dict[str, Function | BondFunction]
 
 
+@collective("path", "attributes")
 def save_checkpoint(
     path: PathLike, *items: Function | BondFunction | PointCloud, attributes: Mapping[str, float | str] | None = None
 ) -> None:
     """Save a cloud with all that it holds, and functions on it or its bonds by name, for `load_checkpoint`. Collective.
 
-    A write that fails or is killed leaves the previous file whole.
+    A write that fails or is killed leaves the previous file whole. A file that is not such a
+    checkpoint is never replaced.
 
     Args:
         path: the file.
@@ -54,21 +58,28 @@ def save_named(path: PathLike, geometry: Geometry, functions: Named, attributes:
         manifest, arrays = _cloud(geometry)
         spaces = [V for f in functions.values() for V in f.function_space() if not V.is_real]
         supports = list(dict.fromkeys(V.operators for V in spaces))
-        manifest |= {"attributes": plain, "supports": [describe_support(s) for s in supports]}
-        arrays |= {f"radii/{k}": s.request[0] for k, s in enumerate(supports) if s.request[0] is not None}
-        manifest |= {"functions": [], "bond_functions": []}
+        manifest |= {"attributes": plain, "supports": [], "functions": [], "bond_functions": []}
+        bonded = [f.function_space().operators for f in functions.values() if isinstance(f, BondFunction)]
+        for k, operators in enumerate(supports):
+            radii = operators.request[0]
+            # Radii leave nothing to choose, and the list of their many bonds would swamp the file.
+            has_bonds = radii is None or operators in bonded
+            manifest["supports"].append(describe_support(operators) | {"bonds": has_bonds})
+            if radii is not None:
+                arrays[f"radii/{k}"] = radii
+            if has_bonds:
+                arrays[f"bonds/{k}"] = bond_rows(operators)
         for name, function in functions.items():
             V = function.function_space()
             if isinstance(function, BondFunction):
                 support = supports.index(V.operators)
-                arrays[f"bonds/{support}"] = bond_rows(function)
                 arrays[f"bond_functions/{len(manifest['bond_functions'])}"] = function.values
                 entry = {"name": name, "support": support, "shape": list(V.value_shape)}
-                manifest["bond_functions"].append(entry)
+                manifest["bond_functions"].append(entry | {"space": V.name})
             else:
                 arrays[f"functions/{len(manifest['functions'])}"] = function.array
                 entry = {"name": name, "mixed": V.is_mixed, "fields": _fields(function, supports)}
-                manifest["functions"].append(entry)
+                manifest["functions"].append(entry | {"space": V.name})
         write_file(geometry.comm, path, manifest, arrays)
 
 
@@ -97,7 +108,8 @@ def _fields(u: Function, supports: list[Operators]) -> list[dict[str, object]]:
     fields: list[dict[str, object]] = []
     for field, V in zip(u.subfunctions, u.function_space(), strict=True):
         support = None if V.is_real else supports.index(V.operators)
-        fields.append({"name": str(field.name()), "support": support, "shape": list(V.value_shape)})
+        shape = list(V.value_shape)
+        fields.append({"name": str(field.name()), "support": support, "shape": shape, "space": V.name})
     return fields
 
 
@@ -119,6 +131,7 @@ def _cloud(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Array]]:
     labels, rows = geometry.labels, geometry.layout.numbers
     manifest = {
         "period": geometry.period.tolist(),
+        "axisymmetric": geometry.axisymmetric,
         "cells": geometry.cells is not None,
         "cut": geometry.cut is not None,
         "regions": [int(number) for number in labels.regions],
@@ -138,6 +151,7 @@ def _cloud(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Array]]:
     }
     if geometry.cut is not None:
         arrays["cut_volumes"] = geometry.volumes
+        arrays |= cut_arrays(geometry)
     if geometry.cells is not None:
         mine = geometry.owns(geometry.cells)
         arrays["cells"] = rows[geometry.cells[mine]]

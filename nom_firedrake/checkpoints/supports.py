@@ -18,6 +18,7 @@ def describe_support(operators: Operators) -> dict[str, Any]:
     return {
         "order": operators.order,
         "scheme": operators.scheme,
+        "named": operators.is_named,
         "radius": radii is not None,
         "neighbours": neighbours,
         "weight": None if isinstance(operators.support.weight, int) else _weight_samples(operators),

@@ -7,6 +7,7 @@ from scipy.sparse import csr_array
 
 from nom_firedrake.bodies.body import ON_CUT
 from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.geometry.parting import parted
 from nom_firedrake.runtime.parallel import Array, on_first_rank
 
 
@@ -19,7 +20,7 @@ class Piece:
         keys: ascending, and the same for the same point in every piece.
         copies: 1 for an image or a point of another piece, `ON_CUT` for a node of a cut cell, and otherwise 0.
         values: ``(n, ...)`` arrays.
-        cells: ``(m, width)`` rows of the points, or None.
+        cells: ``(m, width)`` rows of the points, or None. Those that broken bonds have parted are left out.
     """
 
     points: Array
@@ -75,9 +76,10 @@ def _nodes(geometry: Geometry, values: list[Array]) -> tuple[Array, Array, Array
     """Coordinates, keys, this rank's cells and the values, for the local points and then the nodes of cut cells."""
     cut, layout, dim = geometry.cut, geometry.layout, geometry.dim
     cells = np.empty((0, 1), int) if geometry.cells is None else geometry.cells
+    is_shown = geometry.owns(cells) & ~parted(geometry, cells)
     if cut is None:
         values = [layout.gather(array) for array in values]
-        return geometry.x, values[0], cells[geometry.owns(cells)], values
+        return geometry.x, values[0], cells[is_shown], values
     mine = cut.simplices[layout.owner(cut.points[cut.simplices[:, 0]]) == geometry.comm.rank]
     nodes, simplices = np.unique(mine, return_inverse=True)
     weights, points = cut.values[nodes], geometry.localise(cut.points[nodes])
@@ -92,8 +94,10 @@ def _nodes(geometry: Geometry, values: list[Array]) -> tuple[Array, Array, Array
         flat = array.reshape(len(array), int(np.prod(array.shape[1:])))
         return np.concatenate([array, (weights @ flat).reshape(len(nodes), *array.shape[1:])])
 
-    simplices = np.where(cut.real[nodes], points, layout.size + np.arange(len(nodes)))[simplices.reshape(mine.shape)]
+    simplices = simplices.reshape(mine.shape)
+    simplices = simplices[~parted(geometry, points[simplices])]
+    simplices = np.where(cut.real[nodes], points, layout.size + np.arange(len(nodes)))[simplices]
     corners = np.minimum(np.arange(cells.shape[1]), dim) if cells.shape[1] < 8 else [0, 1, 2, 2, 3, 3, 3, 3]
-    cells = np.concatenate([cells[geometry.owns(cells) & ~cut.replaced], simplices[:, corners]])
+    cells = np.concatenate([cells[is_shown & ~cut.replaced], simplices[:, corners]])
     values, after = [extended(array) for array in values], max(geometry.comm.allgather(values[0].max(initial=0))) + 1
     return np.vstack([geometry.x, cut.x[nodes]]), np.append(values[0][: layout.size], after + nodes), cells, values

@@ -1,7 +1,6 @@
 """What a plot shows of a cloud."""
 
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 
@@ -47,20 +46,15 @@ class Scene:
 
 def gather_scene(geometry: Geometry, values: Array, moves: Array | None = None) -> Scene:
     """The scene on the first rank, and an empty one on the others. Collective."""
-    layout, boundary = geometry.layout, geometry.boundary
+    boundary = geometry.boundary
     moves = np.zeros_like(geometry.points) if moves is None else moves
-    piece = whole_piece(geometry, [np.asarray(values, float), moves, layout.numbers[: layout.owned]])
-    values, moves, numbers = piece.values
+    piece = whole_piece(geometry, [np.asarray(values, float), moves])
+    values, moves = piece.values
     facets = np.empty((0, 2), int) if boundary is None else boundary.facets[geometry.owns(boundary.facets)]
     cells = np.empty((0, geometry.dim + 1), int) if piece.cells is None else piece.cells
-    broken = on_first_rank(geometry.comm, geometry.breaks.pairs())
-    broken = broken[:, 0] * layout.total + broken[:, 1]
-
-    parted = ~np.isfinite(values)[cells].all(axis=1)
-    for a, b in combinations(cells.T, 2) if len(broken) else ():
-        parted |= np.isin(numbers[a] * layout.total + numbers[b], broken)
+    cells = cells[np.isfinite(values)[cells].all(axis=1)]
     outline = on_first_rank(geometry.comm, geometry.corners(facets))
     shown = piece.copies != ON_CUT
-    shown[cells[~parted]] = True
-    cells = (np.cumsum(shown) - 1)[cells[~parted]]
+    shown[cells] = True
+    cells = (np.cumsum(shown) - 1)[cells]
     return Scene(piece.points[shown], values[shown], moves[shown], cells, outline, geometry.cracks)

@@ -25,6 +25,11 @@ class Budget:
             self._allowed += EXPANSION * self._sizes[path]
         return new
 
+    @property
+    def files(self) -> list[Path]:
+        """The resolved paths of those that were admitted."""
+        return list(self._sizes)
+
     def spend(self, count: float, what: str, bytes_each: float = ITEM) -> None:
         """Refuse so many more of something, if they are beyond the allowance or the memory."""
         self._spent += max(count, 0) * bytes_each

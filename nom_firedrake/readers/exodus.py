@@ -13,6 +13,7 @@ from nom_firedrake.readers.cell_types import SHAPE_OF, SHAPES, reordered, side, 
 from nom_firedrake.readers.columns import column_role
 from nom_firedrake.readers.file_mesh import FileMesh, Group, ReadOptions, damaged, listed
 from nom_firedrake.readers.netcdf import Variables, open_netcdf
+from nom_firedrake.readers.results import stated_cracks
 from nom_firedrake.readers.text import decode
 from nom_firedrake.runtime.parallel import Array
 
@@ -73,6 +74,7 @@ class _Exodus:
         self.note_shared_ids({group.id: group for group in side_sets})
         if "period" in file:  # in our own results
             mesh.period = file["period"].astype(float)
+        mesh.cracks = stated_cracks(file)
         if "el_blk_ids_global" in file:
             mesh.notes.append("it is one rank's share of a decomposed mesh. For the whole, join the files with epu.")
         return mesh

@@ -61,6 +61,7 @@ class FileMesh:
         ties: a description, and the rows of two surfaces that the file glues together.
         images: ``(k, 2)`` rows that are periodic images of each other.
         period: the sides of the periodic box that particles lie in, with 0 for an axis that has no period.
+        cracks: the vertices of each, in our own results.
         notes: warnings for the user.
         lines: ``(n,)`` the line of each point in a table.
         axisymmetric: whether the file says that its cells are rings about the axis x = 0.
@@ -82,6 +83,7 @@ class FileMesh:
     lines: Array | None = None
     axisymmetric: bool = False
     cell_count: int = 0
+    cracks: list[Array] = field(default_factory=list)
 
     def add_cells(self, shape: str, cells: Array) -> Array:
         """Append a block, and give the indices of its cells."""

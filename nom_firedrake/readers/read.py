@@ -11,6 +11,7 @@ from nom_firedrake.bodies.body import Body
 from nom_firedrake.readers.budget import Budget
 from nom_firedrake.readers.file_mesh import Columns, Group, ReadOptions, naming
 from nom_firedrake.readers.formats import FORMATS, format_of
+from nom_firedrake.readers.results import take_cracks
 from nom_firedrake.readers.tables import read_node_set
 from nom_firedrake.readers.to_body import to_body
 from nom_firedrake.runtime.files import PathLike, require_file
@@ -26,6 +27,7 @@ def read_body(
     format: str | None = None,
     merge: bool | None = None,
     periodic: bool = True,
+    whole: bool = False,
 ) -> Body:
     """Read a whole body, on one rank.
 
@@ -40,6 +42,7 @@ def read_body(
         merge: True joins all coincident nodes of a mesh. False leaves the cells as they are, whatever touches or is
             tied. By default ties are joined, hanging nodes are refused, and parts that touch get a warning.
         periodic: False ignores the periodicity that the file states.
+        whole: True ignores the cracks and the broken bonds of our own results.
 
     Raises:
         FileNotFoundError: a file does not exist.
@@ -55,11 +58,16 @@ def read_body(
         _check(options)
         options.budget.admit(path)
         mesh = FORMATS[options.format].read(path, options)
-    for name, file in _named_files(node_sets):
+    set_files = _named_files(node_sets)
+    for name, file in set_files:
         with _reading(file, may_be_empty=True):
             mesh.point_groups.append(Group(name, None, read_node_set(file, encoding, len(mesh.points))))
     with _reading(path):
-        return to_body(mesh, options)
+        body = to_body(mesh, options)
+        if not whole:
+            take_cracks(body, mesh.cracks)
+    body.files = [*options.budget.files, *(file.resolve() for _, file in set_files)]
+    return body
 
 
 @contextmanager

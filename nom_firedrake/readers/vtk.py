@@ -5,10 +5,11 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from nom_firedrake.bodies.body import ON_CUT
+from nom_firedrake.bodies.body import BROKEN_BONDS, CRACK_COUNT, ON_CUT
 from nom_firedrake.readers.arrays import take_arrays
 from nom_firedrake.readers.file_mesh import FileMesh, ReadOptions, damaged, first_equal, parsing
 from nom_firedrake.readers.joins import representatives, solid_twins
+from nom_firedrake.readers.results import stated_cracks
 from nom_firedrake.runtime.parallel import Array
 
 
@@ -35,7 +36,8 @@ def read_vtk(path: Path, options: ReadOptions) -> FileMesh:
     mesh = FileMesh(points)
     if ours and copies.any():
         _link_copies(mesh, data["number"], copies)
-    if (copies == ON_CUT).any():
+    mesh.cracks = stated_cracks(grids[0].field_data)
+    if mesh.cracks or (copies == ON_CUT).any() or (ours and BROKEN_BONDS in data):
         return _cut_cloud(mesh, data, copies)
     rows = np.argsort(order)
     for grid, start in zip(grids, np.cumsum([0, *sizes]), strict=False):
@@ -96,12 +98,14 @@ def _link_copies(mesh: FileMesh, numbers: Array, copies: Array) -> None:
 
 
 def _cut_cloud(mesh: FileMesh, data: dict[str, Array], copies: Array) -> FileMesh:
-    """The cut cells in our own results do not conform, so the points are read as particles."""
+    """In our own results cut cells do not conform and parted ones are missing, so it is particles."""
     cloud = FileMesh(mesh.points[copies == 0])
     take_arrays(cloud, {name: values[copies == 0] for name, values in data.items() if name != "copy"}, {}, {})
     if mesh.images is not None:
         cloud.period = np.abs(np.subtract(*mesh.points[mesh.images.T])).max(axis=0)
-    cloud.notes.append("it shows a cracked cloud, and is read as particles with no cracks. Add them with add_crack.")
+    cloud.cracks = mesh.cracks
+    if (copies == ON_CUT).any() and not mesh.cracks:  # the file does not say where they are
+        cloud.data[CRACK_COUNT] = np.ones(len(cloud.points))
     return cloud
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from nom_firedrake.bodies.cells import simplices
 from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.geometry.parting import parted
 from nom_firedrake.runtime.parallel import Array, Route
 from nom_firedrake.search._search import BoxTree
 from nom_firedrake.search.nearby import SpreadBoxes
@@ -76,6 +77,10 @@ def locate(geometry: Geometry, queries: Array, tolerance: float) -> Located:
         lost = np.flatnonzero(hidden.all(axis=1) & np.isfinite(miss))
         nodes[lost] = geometry.localise(_points_of_side(geometry, arrived[lost]))
         offsets[lost] = geometry.wrap(arrived[lost, None] - geometry.x[nodes[lost]])
+    if geometry.cells is not None:
+        # A cell that broken bonds have parted is no more, so each place goes to the nearest point.
+        torn = np.flatnonzero(parted(geometry, nodes) & np.isfinite(miss))
+        hidden[torn] = _all_but_nearest(geometry, nodes[torn], offsets[torn], hidden[torn])
     linear: Array = ~np.asarray(hidden.any(axis=1)) & (geometry.cells is not None)
     seen = np.where(hidden & ~hidden.all(axis=1, keepdims=True), 0, np.maximum(shares, 1e-12))
     shares = np.where(linear[:, None], shares, seen / seen.sum(axis=1, keepdims=True))
@@ -100,6 +105,16 @@ def _hidden(geometry: Geometry, nodes: Array, offsets: Array) -> Array:
     steps = offsets.reshape(inward.shape)
     # Both ends step off the boundary, where a crack may end.
     return cut_by_cracks(geometry, geometry.x[nodes.ravel()] + inward, steps).reshape(nodes.shape)
+
+
+def _all_but_nearest(geometry: Geometry, nodes: Array, offsets: Array, hidden: Array) -> Array:
+    """A mask of each row's points other than the nearest that no crack hides."""
+    distances = np.linalg.norm(offsets, axis=2)
+    distances += 2 * distances.max(axis=1, keepdims=True) * hidden
+    # Of points that are equally near to rounding, the same one counts on any number of ranks.
+    nearest = distances <= (1 + 1e-9) * distances.min(axis=1, keepdims=True)
+    chosen = np.where(nearest, geometry.layout.numbers[nodes], -1).argmax(axis=1)
+    return np.arange(nodes.shape[1]) != chosen[:, None]
 
 
 def _points_of_side(geometry: Geometry, queries: Array) -> Array:

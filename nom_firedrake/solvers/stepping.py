@@ -12,6 +12,7 @@ from nom_firedrake.forms.breaking import BondBreaker
 from nom_firedrake.forms.constraints import Conditions
 from nom_firedrake.frontend.bond_function import BondFunction
 from nom_firedrake.frontend.function import Function
+from nom_firedrake.runtime.collective import collective
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.files import PathLike
 from nom_firedrake.runtime.signals import HeldSignals
@@ -53,6 +54,7 @@ class TimeStepper:
     -1.0
     """
 
+    @collective()
     @untaped
     def __init__(
         self,
@@ -118,6 +120,7 @@ class TimeStepper:
     def dt(self, dt: float) -> None:
         self._state.set_step(float(dt))
 
+    @collective()
     @untaped
     def stable_step(self) -> float:
         """The longest step at which the integrator is stable about the present state; infinite if it is implicit.
@@ -138,6 +141,7 @@ class TimeStepper:
             finally:
                 u[:] = before
 
+    @collective()
     def solve(self, end: float, callback: Callback | None = None) -> None:
         """Step to the time `end`, in equal steps of at most `dt` unless they adapt.
 
@@ -180,6 +184,7 @@ class TimeStepper:
                 self._is_running = False
                 self._last_end = self.ts.getMaxTime()
 
+    @collective("path")
     def save(self, path: PathLike, *functions: Function | BondFunction) -> None:
         """Write a checkpoint of the run, from which `restore` continues it.
 
@@ -201,6 +206,7 @@ class TimeStepper:
         with HeldSignals(self._evolution.space.comm):
             self._state.save(path, functions)
 
+    @collective("path")
     def restore(self, path: PathLike, *functions: Function | BondFunction) -> None:
         """Take the time, the step, u, its rates, the broken bonds and all else from such a checkpoint.
 

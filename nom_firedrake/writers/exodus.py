@@ -1,15 +1,17 @@
 """Exodus II files, in netCDF's 64-bit offset layout, which every Exodus tool reads."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from math import gamma, pi
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import h5py
 import numpy as np
 
+from nom_firedrake.bodies.body import CRACK_PREFIX
 from nom_firedrake.geometry.geometry import Geometry
-from nom_firedrake.runtime.files import write_on_first_rank
+from nom_firedrake.runtime.files import ProtectedFileError, write_on_first_rank
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.writers.exodus_model import Model, Part, exodus_model, in_file_order
 from nom_firedrake.writers.names import distinct_names, printable
@@ -28,20 +30,57 @@ _TYPES = {
     "wedge": "WEDGE6",
     "hexahedron": "HEX8",
 }
+_TITLE = "nom_firedrake"
 _NAME = 256  # bytes, with the zero that ends it
 
 
-def write_exodus(path: Path, geometry: Geometry, names: list[str], values: list[Array], time: float = 0.0) -> None:
+def write_exodus(path: Path, geometry: Geometry, names: list[str], values: list[Array]) -> None:
     """A new file with one step, which the first rank gathers and writes. Collective."""
-    model, variables = exodus_model(geometry), nodal_variables(geometry, names, values)
+    replace_exodus(path, geometry, nodal_variables(geometry, names, values), 0.0, kept=0)
+
+
+def replace_exodus(path: Path, geometry: Geometry, variables: dict[str, Array], time: float, kept: int) -> None:
+    """A new file with the old one's first steps, where a new variable is zero, and one more. Collective."""
+    model = exodus_model(geometry)
 
     def write(draft: Path) -> None:
         assert model is not None
+        _refuse_foreign(path)
         with opened(draft, "w") as file:
             _define(file, model, list(variables))
-            put_step(file, 0, time, variables)
+            if kept:
+                _copy_steps(path, file, list(variables), kept)
+            put_step(file, kept, time, variables)
 
     write_on_first_rank(geometry.comm, path, write)
+
+
+def _refuse_foreign(path: Path) -> None:
+    """Raise for another program's file, which may be a mesh or a restart file."""
+    if not path.is_file():
+        return
+    is_foreign = h5py.is_hdf5(path)
+    with suppress(OSError), opened(path, "r") as file:
+        is_foreign = file.__dict__.get("title") != _TITLE
+    if is_foreign:
+        raise ProtectedFileError(
+            f"Another program wrote {path}, so it is not replaced. Give another name, or delete it first."
+        )
+
+
+def _copy_steps(path: Path, new: "Dataset", names: list[str], steps: int) -> None:
+    with opened(path, "r") as old:
+        places = {name: k for k, name in enumerate(variable_names(old), start=1)}
+        for step in range(steps):
+            variables = dict.fromkeys(names, np.zeros(1))
+            for name in places.keys() & variables.keys():
+                variables[name] = old[f"vals_nod_var{places[name]}"][step]
+            put_step(new, step, old["time_whole"][step], variables)
+
+
+def variable_names(file: "Dataset") -> list[str]:
+    """The names of a file's nodal variables."""
+    return [row.tobytes().split(b"\0")[0].decode(errors="replace") for row in file["name_nod_var"][:]]
 
 
 def nodal_variables(geometry: Geometry, names: list[str], values: list[Array]) -> dict[str, Array]:
@@ -81,7 +120,7 @@ def put_step(file: "Dataset", step: int, time: float, variables: dict[str, Array
     file["time_whole"][step] = time
 
 
-def encoded(names: list[str]) -> Array:
+def _encoded(names: list[str]) -> Array:
     """Names as the rows of characters that Exodus stores."""
     return np.array([_cut(name, _NAME - 1).encode() for name in names], f"S{_NAME}").view("S1").reshape(-1, _NAME)
 
@@ -95,7 +134,7 @@ def _define(file: "Dataset", model: Model, names: list[str]) -> None:
     file.set_fill_off()
     file.setncatts(
         {
-            "title": "nom_firedrake",
+            "title": _TITLE,
             **dict.fromkeys(["api_version", "version"], np.float32(8.03)),
             "floating_point_word_size": np.int32(8),
             "file_size": np.int32(1),
@@ -107,12 +146,14 @@ def _define(file: "Dataset", model: Model, names: list[str]) -> None:
         file.createDimension(axis, size)
     arrays = {
         **{f"coord{x}": ("num_nodes", model.points[:, k]) for k, x in enumerate("xyz"[:dim])},
-        "coor_names": ("num_dim len_name", encoded([*"xyz"[:dim]])),
+        "coor_names": ("num_dim len_name", _encoded([*"xyz"[:dim]])),
         "node_num_map": ("num_nodes", model.numbers + 1),
-        "name_nod_var": ("num_nod_var len_name", encoded(names)),
+        "name_nod_var": ("num_nod_var len_name", _encoded(names)),
         **({"period": ("num_dim", model.period)} if model.period.any() else {}),
         **dict(_parts(model)),
     }
+    for number, vertices in enumerate(model.cracks, start=1):
+        arrays[f"{CRACK_PREFIX}{number}"] = (f"num_crack_vertices{number} num_dim", vertices)
     for key, (axes, values) in arrays.items():
         for axis, size in zip(axes.split(), values.shape, strict=True):
             if axis not in file.dimensions:
@@ -141,7 +182,7 @@ def _parts(model: Model) -> Iterator[tuple[str, tuple[str, Array]]]:
         if parts:
             yield f"{prefix}_status", (axis, np.ones(len(parts), int))
             yield f"{prefix}_prop1", (axis, np.array([part.id for part in parts]))
-            yield f"{prefix}_names", (f"{axis} len_name", encoded([part.name for part in parts]))
+            yield f"{prefix}_names", (f"{axis} len_name", _encoded([part.name for part in parts]))
     dim = model.points.shape[1]
     for k, block in enumerate(model.blocks, start=1):
         yield f"connect{k}", (f"num_el_in_blk{k} num_nod_per_el{k}", block.members + 1)
@@ -149,7 +190,7 @@ def _parts(model: Model) -> Iterator[tuple[str, tuple[str, Array]]]:
             volumes = model.volumes[block.members[:, 0]]
             radii = (volumes * gamma(dim / 2 + 1) / pi ** (dim / 2)) ** (1 / dim)
             yield f"attrib{k}", (f"num_el_in_blk{k} num_att_in_blk{k}", np.column_stack([radii, volumes]))
-            yield f"attrib_name{k}", (f"num_att_in_blk{k} len_name", encoded(["radius", "volume"]))
+            yield f"attrib_name{k}", (f"num_att_in_blk{k} len_name", _encoded(["radius", "volume"]))
     for k, part in enumerate(model.node_sets, start=1):
         yield f"node_ns{k}", (f"num_nod_ns{k}", part.members + 1)
     for k, part in enumerate(model.side_sets, start=1):

@@ -8,7 +8,7 @@ from nom_firedrake.bodies.body import Body, LabelKind, as_boundary
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.readers.cell_types import SHAPE_OF
 from nom_firedrake.readers.faces import face_keys, side_corners
-from nom_firedrake.runtime.parallel import Array, on_first_rank
+from nom_firedrake.runtime.parallel import Array, anywhere, on_first_rank
 from nom_firedrake.writers.shapes import by_shape
 
 
@@ -30,6 +30,7 @@ class Model:
     numbers: Array
     volumes: Array
     period: Array
+    cracks: list[Array]
     blocks: list[Part] = field(default_factory=list)
     node_sets: list[Part] = field(default_factory=list)
     side_sets: list[Part] = field(default_factory=list)
@@ -45,7 +46,8 @@ def in_file_order(geometry: Geometry, arrays: list[Array]) -> list[Array]:
 def exodus_model(geometry: Geometry) -> Model | None:
     """The model on the first rank, and None on the others. Collective.
 
-    Exodus can hold neither a cut cell nor one across a periodic seam, so such clouds are spheres, as particles are.
+    Exodus can hold no cell that is cut, parted by a broken bond or across a periodic seam. So such
+    clouds are spheres, as particles are.
     """
     comm, body = geometry.comm, geometry.body()
     points, numbers, volumes, *masks = in_file_order(
@@ -54,12 +56,13 @@ def exodus_model(geometry: Geometry) -> Model | None:
     cells = None if body.cells is None else np.searchsorted(numbers, on_first_rank(comm, body.cells))
     regions = {k: on_first_rank(comm, mask) for k, mask in body.regions.items()}
     boundaries = {k: np.searchsorted(numbers, on_first_rank(comm, facets)) for k, facets in body.boundaries.items()}
+    is_broken = anywhere(comm, len(geometry.breaks.pairs()))
     if comm.rank:
         return None
     point_sets = dict(zip(body.point_sets, masks, strict=True))
     whole = Body(points, numbers, volumes, cells, regions, boundaries, point_sets, body.names)
-    model = Model(points, numbers, volumes, geometry.period)
-    if cells is None or geometry.cracks or geometry.period.any():
+    model = Model(points, numbers, volumes, geometry.period, geometry.cracks)
+    if cells is None or geometry.cracks or is_broken or geometry.period.any():
         _add_spheres(model, whole)
     else:
         _add_cells(model, whole, cells)

@@ -1,22 +1,33 @@
 """Time series in one Exodus II file."""
 
 from pathlib import Path
-from typing import Literal, SupportsFloat
+from typing import Literal, NamedTuple, SupportsFloat
 
 import numpy as np
-from mpi4py import MPI
 
+from nom_firedrake.bodies.body import BROKEN_BONDS, CRACK_PREFIX
 from nom_firedrake.frontend.cloud import PointCloud
 from nom_firedrake.frontend.function import Function
-from nom_firedrake.frontend.items import cloud_and_functions
+from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.runtime.collective import collective
-from nom_firedrake.runtime.files import PathLike, write_on_first_rank
+from nom_firedrake.runtime.files import PathLike
 from nom_firedrake.runtime.parallel import Array, together
 from nom_firedrake.runtime.progress import stage
 from nom_firedrake.runtime.taping import untaped
-from nom_firedrake.writers.exodus import EXODUS_SUFFIXES, encoded, nodal_variables, opened, put_step, write_exodus
+from nom_firedrake.writers import exodus
+from nom_firedrake.writers.exodus import EXODUS_SUFFIXES
 from nom_firedrake.writers.exodus_model import in_file_order
-from nom_firedrake.writers.steps import check_mode, checked_time, comes_before
+from nom_firedrake.writers.fields import named_values
+from nom_firedrake.writers.sources import refuse_sources
+from nom_firedrake.writers.steps import Continuation, checked_time
+
+
+class _Plan(NamedTuple):
+    """A new step's time, how many steps stay before it, and whether the file can take it as it is."""
+
+    time: float
+    kept: int
+    in_place: bool
 
 
 class ExodusFile:
@@ -25,7 +36,8 @@ class ExodusFile:
     Args:
         path: the file, with the suffix ``.e`` or ``.exo``.
         mode: ``"w"`` starts a new series. ``"a"`` goes on with the one in the file, if there is one, and drops its
-            steps from the time of the first write on, since a restarted run repeats them.
+            steps from the time of the first write on, since a restarted run repeats them. By default a run
+            goes on if it was restored from a checkpoint, or begins after the file's last step.
 
     >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(4, 4))
     >>> V = nom.FunctionSpace(cloud)
@@ -35,8 +47,9 @@ class ExodusFile:
     1.0
     """
 
-    def __init__(self, path: PathLike, mode: Literal["w", "a"] = "w") -> None:
-        self.path, self._mode, self._started = Path(path).absolute(), check_mode(mode), False
+    def __init__(self, path: PathLike, mode: Literal["w", "a"] | None = None) -> None:
+        self.path = Path(path).absolute()
+        self._continuation = Continuation(self.path, mode)
         if self.path.suffix.lower() not in EXODUS_SUFFIXES:
             raise ValueError(f"{path}: an Exodus file needs one of the suffixes {' '.join(EXODUS_SUFFIXES)}.")
 
@@ -58,66 +71,63 @@ class ExodusFile:
         >>> len(nom.PointCloud.read("run.exo").points)
         25
         """
-        cloud, functions = cloud_and_functions(items, "ExodusFile.write")
-        comm, geometry = cloud.comm, cloud.geometry
-        fields = [field for function in functions for field in function.subfunctions]
-        names, values = [field.name() for field in fields], [cloud.volumes, *(field.values for field in fields)]
-        with together(comm):
-            moment = checked_time(time)
-        names, moment, goes_on = comm.bcast(
-            (names, moment, self._started or (self._mode == "a" and self.path.exists()))
-        )
+        geometry, names, values = named_values(items, "ExodusFile.write")
+        comm = geometry.comm
         with stage("NOMWriteFile", f"Writing {self.path}"):
-            if not goes_on:
-                write_exodus(self.path, geometry, names, values, moment or 0.0)
-            else:
-                (points,), variables = (
-                    in_file_order(geometry, [geometry.points]),
-                    nodal_variables(geometry, names, values),
-                )
+            (points,) = in_file_order(geometry, [geometry.points])
+            variables = exodus.nodal_variables(geometry, names, values)
+            own_plan = None
+            with together(comm):
+                time = checked_time(time)
+                if comm.rank == 0:
+                    own_plan = self._plan(geometry, points, variables, time)
+            plan = comm.bcast(own_plan)
+            if plan.in_place:
                 with together(comm):
                     if comm.rank == 0:
-                        self._append(points, variables, moment)
-        self._started = True
+                        with exodus.opened(self.path, "a") as file:
+                            exodus.put_step(file, plan.kept, plan.time, variables)
+            else:
+                refuse_sources(geometry, self.path)
+                exodus.replace_exodus(self.path, geometry, variables, plan.time, plan.kept)
+        self._continuation.note_step(geometry)
 
-    def _append(self, points: Array, variables: dict[str, Array], time: float | None) -> None:
-        times = self._times(points, list(variables))
+    def _plan(self, geometry: Geometry, points: Array, variables: dict[str, Array], time: float | None) -> _Plan:
+        """Where the step goes. If earlier steps count broken bonds, `variables` comes to count them too."""
+        times = self._stored_times() if self._continuation.may_keep(geometry, time) else []
+        kept = sum(self._continuation.kept(geometry, times, time))
         if time is None:
             time = times[-1] + 1 if times else 0.0
-        elif self._started and times and time <= times[-1]:
+        if not kept:
+            return _Plan(time, 0, in_place=False)
+        if time <= times[kept - 1]:
             raise ValueError(f"The times in an Exodus file must increase, and {time} follows {times[-1]}.")
-        step = len(times) if self._started else sum(comes_before(earlier, time) for earlier in times)
-        if step < len(times):
-            write_on_first_rank(MPI.COMM_SELF, self.path, lambda draft: self._copy(draft, step))
-        with opened(self.path, "a") as file:
-            put_step(file, step, time, variables)
+        with exodus.opened(self.path, "r") as file:
+            stored = [file[f"coord{x}"][:] for x in "xyz" if f"coord{x}" in file.variables]
+            names = exodus.variable_names(file) if "name_nod_var" in file.variables else []
+            cracks = sum(key.startswith(CRACK_PREFIX) for key in file.variables)
+        if np.shape(stored) != points.T.shape or np.abs(stored - points.T).max() > 1e-10 * np.ptp(points):
+            raise self._unfit("it has other points")
+        if BROKEN_BONDS in names:
+            variables.setdefault(BROKEN_BONDS, np.zeros(len(points)))
+        if list(variables) not in (names, [*names, BROKEN_BONDS]):
+            raise self._unfit("it has other fields")
+        is_same_body = list(variables) == names and cracks == len(geometry.cracks)
+        return _Plan(time, kept, in_place=is_same_body and kept == len(times))
 
-    def _times(self, points: Array, names: list[str]) -> list[float]:
-        """The times in the file, which must have these points and variables."""
+    def _stored_times(self) -> list[float]:
+        if not self._continuation.has_begun and not self.path.exists():
+            return []
         try:
-            with opened(self.path, "r") as file:
-                stored = np.column_stack([file[f"coord{x}"][:] for x in "xyz"[: points.shape[1]]])
-                if stored.shape != points.shape or np.abs(stored - points).max() > 1e-10 * np.ptp(points):
-                    raise ValueError("it has other points")
-                if not np.array_equal(file["name_nod_var"][:], encoded(names)):
-                    raise ValueError("it has other fields")
+            with exodus.opened(self.path, "r") as file:
                 return file["time_whole"][:].tolist()
-        except (IndexError, OSError, ValueError) as error:
-            raise ValueError(
-                f"{self.path} cannot take this step ({error}). Write the same fields on the same cloud at every step, "
-                "or start a new file with mode='w'."
-            ) from None
+        except (IndexError, OSError) as error:
+            if self._continuation.mode is None and not self._continuation.has_begun:
+                return []
+            raise self._unfit(error) from None
 
-    def _copy(self, draft: Path, steps: int) -> None:
-        """Copy the file with its first steps only, since netCDF cannot shorten one."""
-        with opened(self.path, "r") as old, opened(draft, "w") as new:
-            new.set_fill_off()
-            new.setncatts({key: old.getncattr(key) for key in old.ncattrs()})
-            for name, axis in old.dimensions.items():
-                new.createDimension(name, None if axis.isunlimited() else len(axis))
-            for name, variable in old.variables.items():
-                copy = new.createVariable(name, variable.dtype, variable.dimensions)
-                copy.setncatts({key: variable.getncattr(key) for key in variable.ncattrs()})
-            for name, variable in old.variables.items():
-                for index in range(steps) if "time_step" in variable.dimensions else [slice(None)]:
-                    new[name][index] = variable[index]
+    def _unfit(self, cause: object) -> ValueError:
+        return ValueError(
+            f"{self.path} cannot take this step ({cause}). Write the same fields on the same cloud at every step, "
+            "or start a new file with mode='w'."
+        )

@@ -1,6 +1,7 @@
 """Time series for ParaView."""
 
 import re
+from itertools import compress
 from pathlib import Path
 from typing import Literal, SupportsFloat
 from xml.etree import ElementTree
@@ -8,10 +9,12 @@ from xml.etree import ElementTree
 from nom_firedrake.frontend.cloud import PointCloud
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.frontend.items import cloud_and_functions
+from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.runtime.collective import collective
-from nom_firedrake.runtime.files import PathLike, write_on_first_rank
+from nom_firedrake.runtime.files import PathLike, replacing
 from nom_firedrake.runtime.parallel import together
-from nom_firedrake.writers.steps import check_mode, checked_time, comes_before
+from nom_firedrake.writers.sources import refuse_sources
+from nom_firedrake.writers.steps import Continuation, checked_time
 from nom_firedrake.writers.vtu import document, save_xml
 from nom_firedrake.writers.write import write
 
@@ -24,7 +27,8 @@ class VTKFile:
     Args:
         path: the index file.
         mode: ``"w"`` starts a new series. ``"a"`` goes on with the one in the file, if there is one, and drops its
-            steps from the time of the first write on, since a restarted run repeats them.
+            steps from the time of the first write on, since a restarted run repeats them. By default a run
+            goes on if it was restored from a checkpoint, or begins after the file's last step.
         project_output, comm, target_degree, target_continuity, adaptive: Firedrake's, which change nothing on a cloud.
 
     >>> u = nom.Function(nom.FunctionSpace(nom.PointCloud.from_mesh(UnitSquareMesh(2, 2))), name="u")
@@ -38,7 +42,7 @@ class VTKFile:
     def __init__(
         self,
         path: PathLike,
-        mode: Literal["w", "a"] = "w",
+        mode: Literal["w", "a"] | None = None,
         *,
         project_output: bool = False,
         comm: object = None,
@@ -46,10 +50,11 @@ class VTKFile:
         target_continuity: object = None,
         adaptive: bool = False,
     ) -> None:
-        self.path, self._mode = Path(path).absolute(), check_mode(mode)
+        self.path = Path(path).absolute()
+        self._continuation = Continuation(self.path, mode)
         if self.path.suffix.lower() != ".pvd":
             raise ValueError(f"{path}: a series needs the suffix .pvd. For a single file use nom.write.")
-        self._steps: list[Step] | None = None
+        self._steps: list[Step] = []
         self._count = 0
 
     @collective()
@@ -67,37 +72,56 @@ class VTKFile:
         >>> round(nom.assemble(nom.PointCloud.read("run/run_0.vtu").point_data["u"] * dx), 8)
         0.5
         """
-        comm = cloud_and_functions(items, "VTKFile.write")[0].comm
+        geometry = cloud_and_functions(items, "VTKFile.write")[0].geometry
+        comm = geometry.comm
+        plan = None
         with together(comm):
             time = checked_time(time)
-            steps = self._earlier_steps() if self._steps is None and comm.rank == 0 else self._steps
-        steps, time, self._count = comm.bcast((steps, time, self._count))
-        assert steps is not None
-        if time is None:
-            time = steps[-1][0] + 1 if steps else 0.0
-        elif self._steps is None:
-            steps = [step for step in steps if comes_before(step[0], time)]
-        file = f"{self.path.stem}/{self.path.stem}_{self._count}.{'vtu' if comm.size == 1 else 'pvtu'}"
-        write(self.path.parent / file, *items)
-
-        steps = [*steps, (time, file)]
+            if comm.rank == 0:
+                plan = self._plan(geometry, time)
+        steps, time, count, keeps_all = comm.bcast(plan)
+        if not keeps_all:
+            refuse_sources(geometry, self.path)
+        file = f"{self.path.stem}/{self.path.stem}_{count}.{'vtu' if comm.size == 1 else 'pvtu'}"
+        steps.append((time, file))
         root, collection = document("Collection")
         for moment, name in steps:
             ElementTree.SubElement(collection, "DataSet", timestep=repr(moment), file=name)
-        write_on_first_rank(comm, self.path, lambda draft: save_xml(draft, root))
-        self._steps, self._count = steps, self._count + 1
+        # The step may replace one of an old series, so the index must be ready to follow at once.
+        with replacing(comm, self.path) as index:
+            with together(comm):
+                if comm.rank == 0:
+                    save_xml(index, root)
+            write(self.path.parent / file, *items)
+        self._steps = steps
+        self._count = count + 1
+        self._continuation.note_step(geometry)
 
-    def _earlier_steps(self) -> list[Step]:
-        """The steps to go on from. Moves the count past their files."""
-        if self._mode == "w" or not self.path.exists():
+    def _plan(self, geometry: Geometry, time: float | None) -> tuple[list[Step], float, int, bool]:
+        """The steps that stay, the new one's time, its file's number, and whether all steps stay."""
+        steps = self._steps
+        count = self._count
+        if not self._continuation.has_begun and self._continuation.may_keep(geometry, time):
+            steps = self._stored_steps()
+            numbers = [re.search(r"_(\d+)\.p?vtu$", file) for _, file in steps]
+            count = max((int(number[1]) + 1 for number in numbers if number), default=0)
+        kept = self._continuation.kept(geometry, [moment for moment, _ in steps], time)
+        steps = list(compress(steps, kept))
+        if time is None:
+            time = steps[-1][0] + 1 if steps else 0.0
+        if not steps:
+            return steps, time, 0, False
+        return steps, time, count, all(kept)
+
+    def _stored_steps(self) -> list[Step]:
+        if not self.path.is_file():
             return []
         try:
             root = ElementTree.parse(self.path).getroot()
             if root.get("type") != "Collection":
                 raise ValueError("it is not a collection")
-            steps = [(float(entry.attrib["timestep"]), entry.attrib["file"]) for entry in root.iter("DataSet")]
+            return [(float(entry.attrib["timestep"]), entry.attrib["file"]) for entry in root.iter("DataSet")]
         except (ElementTree.ParseError, KeyError, ValueError) as error:
+            if self._continuation.mode is None:
+                return []
             raise ValueError(f"{self.path} is not a whole series ({error}). Start a new one with mode='w'.") from None
-        counts = (re.search(r"_(\d+)\.p?vtu$", file) for _, file in steps)
-        self._count = max((int(count[1]) + 1 for count in counts if count), default=0)
-        return steps

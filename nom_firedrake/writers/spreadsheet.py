@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from nom_firedrake.bodies.body import CRACK_COUNT
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.readers.columns import column_role
 from nom_firedrake.readers.text import is_number
@@ -17,6 +18,9 @@ _ROWS_AT_ONCE = 1 << 14
 def write_csv(path: Path, geometry: Geometry, names: list[str], values: list[Array]) -> None:
     """Write the volumes and then the named fields, by the user's numbers. Each rank writes a range. Collective."""
     comm, (volumes, *fields) = geometry.comm, values
+    if geometry.cracks:  # a table has no place for their vertices
+        names = [*names, CRACK_COUNT]
+        fields.append(np.full(len(volumes), len(geometry.cracks)))
     header = _header(geometry.dim, names, [field.shape[1:] for field in fields])
     flat = (field.reshape(len(field), np.prod(field.shape[1:], dtype=int)) for field in fields)
     share = max(comm.allgather(int(geometry.numbers.max(initial=0)))) // comm.size + 1

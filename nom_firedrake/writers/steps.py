@@ -1,14 +1,53 @@
 """What the series of all formats share."""
 
 from math import isfinite
+from pathlib import Path
 from typing import SupportsFloat
 
+from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.runtime.files import ProtectedFileError
 
-def check_mode(mode: str) -> str:
-    """The mode of a series, if it is one."""
-    if mode not in ("w", "a"):
-        raise ValueError(f"mode is {mode!r}. Give 'w' to start a series or 'a' to go on with one.")
-    return mode
+
+class Continuation:
+    """Decides which of the steps in a file a series keeps when it adds one.
+
+    Attributes:
+        mode: ``"w"``, ``"a"`` or None.
+        has_begun: whether the series has written a step.
+    """
+
+    def __init__(self, path: Path, mode: str | None) -> None:
+        if mode not in ("w", "a", None):
+            raise ValueError(f"mode is {mode!r}. Give 'w' to start a series or 'a' to go on with one.")
+        self._path = path
+        self.mode = mode
+        self.has_begun = False
+        self._restores = 0
+
+    def may_keep(self, geometry: Geometry, time: float | None) -> bool:
+        """Whether the file's steps matter at all."""
+        if self.has_begun or self.mode == "a":
+            return True
+        return self.mode is None and (time is not None or geometry.restores > 0)
+
+    def kept(self, geometry: Geometry, times: list[float], time: float | None) -> list[bool]:
+        """For each of the file's times, whether its step stays."""
+        is_restarted = geometry.restores > self._restores
+        if time is None or (self.has_begun and not is_restarted):
+            return [True] * len(times)
+        # A time that was summed in another order may differ by rounding.
+        kept = [earlier < time - 1e-12 * abs(time) for earlier in times]
+        if self.mode is None and not is_restarted and any(kept) and not all(kept):
+            raise ProtectedFileError(
+                f"{self._path} has steps before and after {time}, and this run was not restored from "
+                "a checkpoint. Give mode='a' to keep the earlier ones, or mode='w' to replace all."
+            )
+        return kept
+
+    def note_step(self, geometry: Geometry) -> None:
+        """Call it once a step is written."""
+        self.has_begun = True
+        self._restores = geometry.restores
 
 
 def checked_time(time: SupportsFloat | None) -> float | None:
@@ -16,8 +55,3 @@ def checked_time(time: SupportsFloat | None) -> float | None:
     if time is not None and not isfinite(float(time)):
         raise ValueError(f"The time of a step must be finite, not {float(time)}.")
     return None if time is None else float(time)
-
-
-def comes_before(earlier: float, time: float) -> bool:
-    """Whether a restart at a time keeps a step. A time that was summed in another order may differ by rounding."""
-    return earlier < time - 1e-12 * abs(time)

@@ -4,12 +4,13 @@ from pathlib import Path
 
 from nom_firedrake.frontend.cloud import PointCloud
 from nom_firedrake.frontend.function import Function
-from nom_firedrake.frontend.items import cloud_and_functions
 from nom_firedrake.runtime.collective import collective
 from nom_firedrake.runtime.files import PathLike
 from nom_firedrake.runtime.progress import stage
 from nom_firedrake.runtime.taping import untaped
 from nom_firedrake.writers.exodus import EXODUS_SUFFIXES, write_exodus
+from nom_firedrake.writers.fields import named_values
+from nom_firedrake.writers.sources import refuse_sources
 from nom_firedrake.writers.spreadsheet import write_csv
 from nom_firedrake.writers.vtu import write_pvtu, write_vtu
 
@@ -23,6 +24,7 @@ def write(path: PathLike, *items: Function | PointCloud) -> None:
 
     The suffix gives the format: ``.vtu`` for ParaView, gathered on the first rank; ``.pvtu`` for the same with a
     piece from each rank; ``.csv`` for a table in the order of the input; ``.e`` or ``.exo`` for Exodus II.
+    The file that the cloud was read from, and another program's Exodus file, are never replaced.
 
     Args:
         path: the file.
@@ -35,14 +37,13 @@ def write(path: PathLike, *items: Function | PointCloud) -> None:
     >>> round(nom.assemble(nom.PointCloud.read("result.vtu").point_data["u"] * dx), 8)
     0.5
     """
-    cloud, functions = cloud_and_functions(items, "write")
-    fields = [field for function in functions for field in function.subfunctions]
-    path, names = cloud.comm.bcast((Path(path), [field.name() for field in fields]))
+    geometry, names, values = named_values(items, "write")
+    path = geometry.comm.bcast(Path(path))
     if path.suffix.lower() not in _WRITERS:
         raise ValueError(
             f"{path}: the suffix {path.suffix!r} is unknown. Use one of {' '.join(_WRITERS)}; "
             "VTKFile or ExodusFile for a series; or save_checkpoint for HDF5."
         )
+    refuse_sources(geometry, Path(path))
     with stage("NOMWriteFile", f"Writing {path}"):
-        values = [cloud.volumes, *(field.values for field in fields)]
-        _WRITERS[path.suffix.lower()](path, cloud.geometry, names, values)
+        _WRITERS[path.suffix.lower()](path, geometry, names, values)

@@ -9,7 +9,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from firedrake import UnitSquareMesh, ds, dx, gt, jump
+from firedrake import CheckpointFile, UnitSquareMesh, ds, dx, gt, jump
 
 import nom_firedrake as nom
 from clouds import grid, jittered, particles
@@ -203,7 +203,7 @@ def test_foreign_damaged_and_newer_files_are_refused(tmp_path):
         with pytest.raises(ValueError, match=message):
             nom.load_checkpoint(path)
     for message, spoil in {
-        "version 3": lambda file: file.attrs.update(version=3),
+        "version 4": lambda file: file.attrs.update(version=4),
         "not a checkpoint": lambda file: file.attrs.clear(),
         "incomplete": lambda file: file.pop("cells"),
     }.items():
@@ -212,6 +212,49 @@ def test_foreign_damaged_and_newer_files_are_refused(tmp_path):
             spoil(file)
         with pytest.raises(ValueError, match=message):
             nom.load_checkpoint(path)
+
+
+def test_a_checkpoint_opens_with_its_own_supports_and_cut(tmp_path, monkeypatch):
+    """As if a later release chose other supports, and cut cells in another way."""
+    functions = rich_functions()
+    cloud = functions[0].function_space().mesh()
+    on_bonds = nom.BondFunction(functions[1].function_space().sub(0).collapse(), "f").assign(2)
+    quadratic = nom.Function(nom.FunctionSpace(cloud, order=2), "q")
+    nom.save_checkpoint(tmp_path / "a.h5", *functions, on_bonds, quadratic)
+    monkeypatch.setattr("nom_firedrake.operators.selection.default_count", lambda dim, order: 30)
+    monkeypatch.delattr("nom_firedrake.checkpoints.load.cut_cells")
+    saved = nom.load_checkpoint(tmp_path / "a.h5", weight=weight).functions
+    assert_same(summary(list(saved.values())[:3]), summary(functions))
+    assert np.array_equal(saved["f"].ends, on_bonds.ends)
+    counts = [nom.bond_count(q.function_space()).values for q in (quadratic, saved["q"])]
+    assert np.array_equal(*counts) and counts[0].min() < 30
+
+
+def test_names_of_spaces_the_axis_and_an_unnamed_scheme_come_back(tmp_path):
+    cloud, path = particles(4, axisymmetric=True), tmp_path / "a.h5"
+    W = nom.FunctionSpace(cloud, name="heat") * nom.FunctionSpace(cloud, scheme="classic", name="salt")
+    nom.save_checkpoint(path, nom.Function(W, "w"))
+    saved = nom.load_checkpoint(path)
+    assert saved.cloud.geometry.axisymmetric
+    fields = [(V.name, V.operators.is_named) for V in saved.functions["w"].function_space()]
+    assert fields == [("heat", False), ("salt", True)]
+    with pytest.raises(ValueError, match="axisymmetric=True"):
+        restore_into(path, [nom.Function(nom.FunctionSpace(particles(4)), "w")])
+    old = Path(__file__).with_name("version_2_run.h5")
+    assert not nom.load_checkpoint(old).cloud.geometry.axisymmetric
+    assert nom.load_checkpoint(old, axisymmetric=True).cloud.geometry.axisymmetric
+
+
+def test_another_programs_file_is_never_replaced(tmp_path):
+    mesh = UnitSquareMesh(2, 2)
+    with CheckpointFile(str(tmp_path / "firedrake.h5"), "w") as file:
+        file.save_mesh(mesh)
+    np.save(tmp_path / "state.npy", np.ones(3))
+    for path in list(tmp_path.iterdir()):
+        content = path.read_bytes()
+        with pytest.raises(FileExistsError, match="is not replaced"):
+            nom.save_checkpoint(path, nom.PointCloud.from_mesh(mesh))
+        assert path.read_bytes() == content
 
 
 def test_what_cannot_be_saved_is_refused(tmp_path):

@@ -62,8 +62,8 @@ class Heating:
         self.stepper = nom.TimeStepper(F, self.u, self.t, dt=0.1)
 
 
-def check_stored_checkpoint():
-    saved = nom.load_checkpoint(FOLDER / "version_2.h5")
+def check_stored_checkpoint(path=FOLDER / "version_2.h5"):
+    saved = nom.load_checkpoint(path)
     cloud = saved.cloud
     assert saved.attributes == {"time": 0.25}
     assert list(saved.functions) == ["u", "p", "plastic", "slip"]
@@ -93,6 +93,13 @@ def check_stored_checkpoint():
     unbroken = (here[..., 0] > 0.85) == (grid[..., 0] > 0.85)
     counts = nom.bond_count(saved.functions["plastic"].function_space()).values
     assert np.array_equal(counts, (near & same_side & unbroken).sum(axis=1) - 1)
+    return saved
+
+
+def check_saved_again(path):
+    saved = check_stored_checkpoint()
+    nom.save_checkpoint(path, *saved.functions.values(), attributes=saved.attributes)
+    check_stored_checkpoint(path)
 
 
 def check_stored_run():
@@ -106,13 +113,14 @@ def check_stored_run():
         assert run.u.values == pytest.approx(1 + cloud.points[:, 0])
 
 
-def test_a_checkpoint_of_version_2_opens_whole():
-    check_stored_checkpoint()
+def test_a_checkpoint_of_version_2_opens_whole(tmp_path):
+    check_saved_again(tmp_path / "again.h5")
 
 
 def test_a_run_goes_on_from_a_file_of_version_2():
     check_stored_run()
 
 
-def test_files_of_version_2_open_on_two_ranks(mpi):
-    mpi(2, "from test_stored_files import *; check_stored_checkpoint(); check_stored_run()")
+def test_files_of_version_2_open_on_two_ranks(mpi, tmp_path):
+    mpi(2, "from test_stored_files import *; check_saved_again('again.h5'); check_stored_run()")
+    check_stored_checkpoint(tmp_path / "again.h5")

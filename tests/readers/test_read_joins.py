@@ -138,7 +138,8 @@ def test_every_rank_gets_the_warnings_and_the_errors(mpi):
         cloud = read("a.inp", merge=True)
         cloud.add_crack([(-1, 0.53), (1.2, 0.53)])
         nom.VTKFile("cut.pvd").write(cloud)
-        with pytest.warns(UserWarning, match="cracked cloud"):
-            assert np.array_equal(nom.PointCloud.read("cut.pvd").volumes, cloud.volumes)
+        again = read("cut.pvd")
+        assert np.array_equal(again.volumes, cloud.volumes)
+        assert np.array_equal(again.geometry.cracks, cloud.geometry.cracks)
     """
     mpi(2, source)

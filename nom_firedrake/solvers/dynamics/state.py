@@ -11,6 +11,7 @@ from nom_firedrake.forms.contacts import Contacts
 from nom_firedrake.forms.measures import KEY
 from nom_firedrake.frontend.bond_function import BondFunction
 from nom_firedrake.frontend.function import Function
+from nom_firedrake.runtime.collective import require_same
 from nom_firedrake.runtime.files import PathLike
 from nom_firedrake.runtime.parallel import Array, anywhere, combine
 from nom_firedrake.solvers.changes import ChangeDetector
@@ -100,6 +101,8 @@ class RunState:
         """Take what the user has changed as the start of the next step."""
         evolution, boundary, integrator = self._evolution, self._evolution.boundary, self._integrator
         self._take_settings()
+        clock = {"t": evolution.time, "dt": self.dt, "the end time": integrator.ts.getMaxTime()}
+        require_same(self._comm, "TimeStepper", clock)
         boundary.refresh()
         pairs = list(zip((state.array for state in evolution.states), self._arrays, strict=True))
         unequal = [not np.array_equal(*pair) for pair in pairs]

@@ -1,0 +1,32 @@
+"""The cells that broken bonds have parted."""
+
+import numpy as np
+
+from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.runtime.parallel import Array, Route
+
+
+def broken_counts(geometry: Geometry) -> Array:
+    """The number of each owned point's broken bonds."""
+    layout = geometry.layout
+    return np.bincount(geometry.breaks.pairs()[:, 0] - layout.start, minlength=layout.owned)
+
+
+def parted(geometry: Geometry, cells: Array) -> Array:
+    """Which rows of local points hold both ends of a broken bond. Collective."""
+    result = np.zeros(len(cells), bool)
+    if not geometry.breaks.revision:
+        return result
+    layout = geometry.layout
+    damaged = layout.gather(broken_counts(geometry) > 0)[cells]
+    rows = np.flatnonzero(damaged.sum(axis=1) > 1)
+    first, second = np.triu_indices(cells.shape[1], 1)
+    corners = layout.numbers[cells[rows]]
+    pairs = np.column_stack([corners[:, first].ravel(), corners[:, second].ravel()])
+    route = Route(geometry.comm, layout.owner(pairs[:, 0]))
+    asked = route.send(pairs)
+    broken = geometry.breaks.pairs()
+    broken = broken[np.isin(broken[:, 0], asked[:, 0])]  # few, for a probe
+    is_broken = np.isin(asked @ [layout.total, 1], broken @ [layout.total, 1])
+    result[rows] = route.reply(is_broken).reshape(len(rows), len(first)).any(axis=1)
+    return result

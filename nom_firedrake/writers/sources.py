@@ -1,0 +1,20 @@
+"""Sparing the files that a cloud was read from."""
+
+from pathlib import Path
+
+from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.runtime.files import ProtectedFileError
+from nom_firedrake.runtime.parallel import together
+
+
+def refuse_sources(geometry: Geometry, *paths: Path) -> None:
+    """Raise on every rank if the cloud was read from one of the first rank's paths. Collective."""
+    if not geometry.files:
+        return
+    with together(geometry.comm):
+        for path in paths if geometry.comm.rank == 0 else ():
+            if path.exists() and any(file.exists() and path.samefile(file) for file in geometry.files):
+                raise ProtectedFileError(
+                    f"This cloud was read from {path}, and the write would replace that. Give the "
+                    "results another name."
+                )

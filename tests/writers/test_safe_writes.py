@@ -1,0 +1,129 @@
+"""No write loses what a run cannot make again."""
+
+import resource
+
+import meshio
+import netCDF4
+import numpy as np
+import pytest
+from firedrake import *
+
+import nom_firedrake as nom
+from clouds import jittered, particles
+from test_write import steps
+
+SERIES = [(nom.VTKFile, "run.pvd"), (nom.ExodusFile, "run.e")]
+
+
+def times(path):
+    if path.suffix == ".pvd":
+        assert all(file.exists() for _, file in steps(path))
+        return [time for time, _ in steps(path)]
+    with netCDF4.Dataset(path) as file:
+        return file["time_whole"][:].tolist()
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def clock():
+    V = nom.FunctionSpace(jittered(3))
+    u = nom.Function(V, name="u")
+    return u, nom.TimeStepper((nom.Dt(u) - 1) * TestFunction(V) * dx, u, Constant(0), 1)
+
+
+@pytest.mark.parametrize(("kind", "name"), SERIES)
+def test_a_restarted_run_keeps_its_earlier_steps(kind, name, tmp_path):
+    path = tmp_path / name
+    u, stepper = clock()
+    series = kind(path)
+    stepper.solve(2, lambda time: series.write(u, time=time))
+    stepper.save(tmp_path / "run.h5")
+    stepper.solve(4, lambda time: series.write(u, time=time))
+
+    u, stepper = clock()
+    series = kind(path)
+    for end in (5, 3):  # as a new script, and then going back within it
+        stepper.restore(tmp_path / "run.h5")
+        stepper.solve(end, lambda time: series.write(u, time=time))
+        assert times(path) == list(range(end + 1))
+    assert nom.PointCloud.read(path).point_data["u"].values == pytest.approx(3)
+    kind(path).write(u)
+    assert times(path) == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(("kind", "name"), SERIES)
+def test_a_run_that_was_not_restored_follows_or_replaces_a_series_or_must_say_which(kind, name, tmp_path):
+    path = tmp_path / name
+    cloud = jittered(3)
+    for time in (1, 2, 3):
+        kind(path).write(cloud, time=time)
+    with pytest.raises(FileExistsError, match="mode='a'"):
+        kind(path).write(cloud, time=2)
+    assert times(path) == [1, 2, 3]
+    kind(path).write(cloud, time=1)
+    assert times(path) == [1]
+    kind(path, "w").write(cloud, time=5)
+    assert times(path) == [5]
+
+
+@pytest.mark.parametrize("name", ["a.vtu", "a.pvtu", "a.csv", "a.e", "a.pvd"])
+def test_the_file_that_a_cloud_was_read_from_stays(name, tmp_path):
+    def write(path, cloud):
+        if path.suffix == ".pvd":
+            nom.VTKFile(path).write(cloud)
+        else:
+            nom.write(path, cloud)
+
+    write(tmp_path / name, jittered(5))
+    (tmp_path / f"link_{name}").symlink_to(name)
+    before = contents(tmp_path)
+    cloud = nom.PointCloud.read(tmp_path / name)
+    if name != "a.csv":
+        cloud = cloud.refine(cloud.points[:, 0] < 0.5)
+    for target in (name, f"link_{name}"):
+        with pytest.raises(FileExistsError, match="was read from"):
+            write(tmp_path / target, cloud)
+    assert contents(tmp_path) == before
+
+
+def test_another_programs_exodus_file_stays(tmp_path):
+    path = tmp_path / "mesh.e"
+    meshio.Mesh(np.eye(3), [("triangle", [[0, 1, 2]])]).write(path)
+    before = contents(tmp_path)
+    for write in (lambda cloud: nom.write(path, cloud), nom.ExodusFile(path).write):
+        with pytest.raises(FileExistsError, match="Another program"):
+            write(jittered(3))
+    assert contents(tmp_path) == before
+
+
+def overwrite_with_one_rank_out_of_space(folder):
+    u = nom.Function(nom.FunctionSpace(particles(60)), "u")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    writes = {
+        "a.pvtu": lambda: nom.write(folder / "a.pvtu", u),
+        "b.pvd": lambda: nom.VTKFile(folder / "b.pvd").write(u),
+    }
+    for name, write in writes.items():
+        u.assign(1)
+        write()
+        u.assign(2)
+        if COMM_WORLD.rank == 1:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, limits[1]))
+        with pytest.raises(OSError, match="cannot be written"):
+            write()
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        assert nom.PointCloud.read(folder / name).point_data["u"].values == pytest.approx(1)
+        write()
+        assert nom.PointCloud.read(folder / name).point_data["u"].values == pytest.approx(2)
+
+
+def test_a_failed_overwrite_leaves_the_old_pieces_and_a_good_one_none(mpi, tmp_path):
+    source = """
+        from pathlib import Path
+        from test_safe_writes import overwrite_with_one_rank_out_of_space
+        overwrite_with_one_rank_out_of_space(Path())
+    """
+    mpi(2, source)
+    assert len(list(tmp_path.rglob("*.vtu"))) == 4
