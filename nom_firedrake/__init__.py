@@ -19,7 +19,6 @@ from nom_firedrake.frontend.cofunction import Cofunction
 from nom_firedrake.frontend.diagnostics import SupportRadius, bond_count, damage, error_indicator, hourglass_energy
 from nom_firedrake.frontend.function import Dt, Function, project
 from nom_firedrake.frontend.intensity import stress_intensity
-from nom_firedrake.stabilisation.stabilise import stabilise
 from nom_firedrake.plots.plots import plot, plot_deformed, plot_support
 from nom_firedrake.solvers.eigen import LinearEigenproblem, LinearEigensolver
 from nom_firedrake.solvers.problems import LinearVariationalProblem, NonlinearVariationalProblem
@@ -27,6 +26,7 @@ from nom_firedrake.solvers.stepping import TimeStepper
 from nom_firedrake.solvers.variational import LinearSolver, LinearVariationalSolver, NonlinearVariationalSolver, solve
 from nom_firedrake.spaces.constructors import FunctionSpace, TensorFunctionSpace, VectorFunctionSpace
 from nom_firedrake.spaces.space import MixedFunctionSpace
+from nom_firedrake.stabilisation.stabilise import stabilise
 from nom_firedrake.writers.exodus_series import ExodusFile
 from nom_firedrake.writers.series import VTKFile
 from nom_firedrake.writers.write import write

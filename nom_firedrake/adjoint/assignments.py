@@ -8,7 +8,6 @@ import firedrake
 import numpy as np
 import ufl
 from pyadjoint import AdjFloat
-from ufl.algorithms.analysis import has_type
 from ufl.classes import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
@@ -22,8 +21,9 @@ from nom_firedrake.forms.assignment import with_constants
 from nom_firedrake.forms.bond_field import BondField
 from nom_firedrake.forms.constraints import Conditions, Constraints
 from nom_firedrake.forms.dirichlet import DirichletBC
+from nom_firedrake.forms.measures import nodal
 from nom_firedrake.forms.pointwise import Value, as_expression, foreign_parts, with_stand_ins
-from nom_firedrake.forms.scalarise import expand
+from nom_firedrake.forms.projection import has_sides
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.runtime.taping import provides, refuse_annotation, untaped
@@ -136,8 +136,8 @@ def _project(run: Run, u: Function, expression: Value, bcs: Conditions = None, *
     else:
 
         def make() -> Formula:
-            if has_type(expand(source), ufl.classes.Grad):
-                return Formula.of_form(ufl.inner(source, firedrake.TestFunction(V)) * ufl.dx(V.mesh()))
+            if has_sides(source):
+                return Formula.of_form(ufl.inner(source, firedrake.TestFunction(V)) * nodal(V.mesh()))
             return Formula.at_points(V, source, V.geometry.volumes)
 
         formula = recording().share(("project", V, key_of(source)), make)

@@ -19,10 +19,12 @@ from nom_firedrake.adjoint.values import entries
 from nom_firedrake.forms.analysis import FormAnalysis, Piece
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.bond_field import BondField
+from nom_firedrake.forms.cell_functions import is_cell_function
 from nom_firedrake.forms.loads import Load
 from nom_firedrake.forms.quadrature import Quadrature
 from nom_firedrake.forms.scalarise import expand
 from nom_firedrake.forms.vectors import ScalarAssembler, VectorAssembler
+from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.spaces.cloud import Cloud
 from nom_firedrake.spaces.field import Field
@@ -46,6 +48,11 @@ class Formula:
         found = {id(t): t for piece in self._pieces for t in traverse_unique_terminals(piece.integrand)}.values()
         self.terminals: list[Terminal] = sorted((t for t in found if isinstance(t, Terminal)), key=_key)
         self.bond_fields = [t for t in found if isinstance(t, BondField)]
+        if any(map(is_cell_function, found)):
+            raise UnsupportedError(
+                "A form with a DG0 function of a mesh is not taped. Write each material under its own dx(id), "
+                "or if no gradient is to pass through it, run it under `with stop_annotating():`."
+            )
         self._stand_ins: dict[Hashable, Field] = {}
         self._assemblers: dict[Hashable, Any] = {}
 
@@ -112,6 +119,13 @@ class Formula:
             else:
                 stand_in.set_unknowns(_spread_evenly(terminal, change))
         spaces, values = self._assemblers[key].analysis.spaces, self._assemblers[key]()
+        geometry = self.cloud.geometry
+        if spaces and geometry.axisymmetric:
+            geometry.refuse(
+                geometry.on_axis()[: len(values)] & ~np.isfinite(values).all(axis=1),
+                "An expression that was interpolated or projected has no value on the axis at {point}, so the "
+                "tape cannot differentiate it. Write it within the integral that needs it.",
+            )
         return spaces[0].unknowns.pack_loads(values).ravel() if spaces else np.array([values])
 
     def _assembler(self, varied: list[Terminal], weighted: bool, by: Terminal | None, constants: list[Terminal]) -> Any:

@@ -7,7 +7,7 @@ from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
 from scipy.sparse import csr_array
 
-from nom_firedrake.bodies.body import Body
+from nom_firedrake.bodies.body import Body, within_period
 from nom_firedrake.bodies.cells import simplices
 from nom_firedrake.bodies.checks import bounding_box
 from nom_firedrake.geometry.geometry import Geometry
@@ -137,6 +137,31 @@ def basis_at(S: ufl.FunctionSpace, places: Array, tolerance: float) -> tuple[csr
     rows = route.send(numbers) - starts[comm.rank]
     basis = csr_array((route.send(values), (rows, route.send(nodes))), (len(places), S.dim()))
     return basis, np.bincount(rows, minlength=len(places)) > 0
+
+
+class CellLookup:
+    """Reads values that are constant on each cell of a mesh at this rank's places. Collective."""
+
+    @untaped
+    def __init__(self, mesh: firedrake.MeshGeometry, places: Array, period: Array) -> None:
+        S = firedrake.FunctionSpace(mesh, "DG", 0)
+        basis, found = basis_at(S, within_period_of(mesh, places, period), mesh.tolerance)
+        if anywhere(mesh.comm, not found.all()):
+            raise ValueError("The mesh of this DG0 function does not cover the cloud. Use the cloud's own mesh.")
+        cells = basis.indices[basis.indptr[:-1]]
+        starts = np.cumsum([0, *mesh.comm.allgather(owned_nodes(S))])
+        self._route = Route(mesh.comm, np.searchsorted(starts, cells, side="right") - 1)
+        self._rows = self._route.send(cells) - starts[mesh.comm.rank]
+
+    def __call__(self, values: Array) -> Array:
+        """A row for each place, from a row for each cell that this rank owns."""
+        return self._route.reply(values[self._rows])
+
+
+def within_period_of(mesh: firedrake.MeshGeometry, places: Array, period: Array) -> Array:
+    """The images of some places that lie in a periodic mesh. Collective."""
+    lo, _ = bounding_box(mesh.comm, mesh.coordinates.dat.data_ro.reshape(-1, len(period)))
+    return within_period(places, lo, period)
 
 
 def owned_nodes(S: ufl.FunctionSpace) -> int:

@@ -13,8 +13,7 @@ import numpy as np
 import ufl
 from scipy.sparse import csr_array
 
-from nom_firedrake.bodies.checks import bounding_box
-from nom_firedrake.bridge.meshes import basis_at, body_of_mesh
+from nom_firedrake.bridge.meshes import basis_at, body_of_mesh, within_period_of
 from nom_firedrake.bridge.overlaps import FacetRule, facet_rule
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.geometry.labels import Label
@@ -48,7 +47,7 @@ def mortar(geometry: Geometry, labels: Sequence[Label], S: ufl.FunctionSpace, to
         own_degree = 2 if facets.shape[1] == 4 else 1
         rule = facet_rule(corners, _facets_near(mesh, corners), geometry.period, own_degree + max(degree, own_degree))
     places = np.concatenate([np.einsum("qk,qka->qa", rule.shapes, corners[rule.facet]), geometry.points[lone]])
-    basis, found = basis_at(S, _within_period(mesh, places, geometry.period), tolerance)
+    basis, found = basis_at(S, within_period_of(mesh, places, geometry.period), tolerance)
     complaint = None
     if not found.all():
         complaint = (
@@ -101,11 +100,6 @@ def _facets_near(mesh: firedrake.MeshGeometry, corners: Array) -> Array:
     lo, hi = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
     margin = np.ptp(others, axis=1).max(axis=1, keepdims=True) + np.ptp(corners, axis=1).max()
     return others[np.all((others.max(axis=1) + margin > lo) & (others.min(axis=1) - margin < hi), axis=1)]
-
-
-def _within_period(mesh: firedrake.MeshGeometry, places: Array, period: Array) -> Array:
-    lo, _ = bounding_box(mesh.comm, mesh.coordinates.dat.data_ro.reshape(-1, len(period)))
-    return places - period * np.floor((places - lo) / np.where(period > 0, period, np.inf) + 1e-12)
 
 
 def _dual_weights(rule: FacetRule, facets: int) -> Array:

@@ -1,61 +1,158 @@
-"""Projection onto a cloud of what lives on a Firedrake mesh or on another cloud."""
+"""Projection onto a cloud of what lives on a Firedrake mesh or on another cloud.
+
+Each point takes a mean of the source, with weights that are positive and depend on the geometry alone.
+So the projection is linear, keeps the integral, and stays within the source's bounds.
+"""
+
+from collections.abc import Iterator
 
 import firedrake
 import numpy as np
 from finat.ufl import FiniteElement
 from scipy.sparse import csr_array
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl import classes
 from ufl.classes import Expr
-from ufl.domain import extract_unique_domain
+from ufl.domain import extract_domains, extract_unique_domain
 
-from nom_firedrake.bridge.meshes import space_of_shape
+from nom_firedrake.bridge.meshes import space_of_shape, vertex_function
 from nom_firedrake.bridge.transfer import is_source_of, transfer_into
 from nom_firedrake.runtime.parallel import Array, anywhere, combine
 from nom_firedrake.search.location import locate
 from nom_firedrake.spaces.field import Field
 
-_MASS_SOLVE = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14}
-_STEPS = 40  # each leaves at most 4/5 of the error
+#: The share of the volume that may be left to spread over the whole body, and the most sweeps that
+#: lead there. They decide how little of the source reaches far points, and not the integral.
+_LEFT_OVER = 1e-4
+_SWEEPS = 2000
+#: The degree of the source's quadrature. Being fixed, it keeps the projection linear.
+_DEGREE = 4
 
 
-def project_into(u: Field, source: Expr) -> None:
-    """Set u to the function, linear on its cells, that is nearest to the source at the source's quadrature points.
+def project_into(u: Field, source: Expr) -> Array:
+    """Set u to the projection of a source. Collective.
 
-    On the mesh that the cloud came from, that is Firedrake's projection. Otherwise it starts from the interpolant, so
-    linear fields are exact, and corrects that by Richardson's iteration on the mass matrix. If the two bodies are the
-    same, the integrals agree to rounding. Collective.
+    Returns:
+        The standard deviation of what each point has taken the mean of.
     """
-    cloud, mesh = u.function_space().mesh(), extract_unique_domain(source)
-    if not cloud.geometry.cracks and is_source_of(mesh, cloud):
-        P1 = space_of_shape(mesh, "CG", 1, u.ufl_shape)
-        return transfer_into(u, firedrake.project(source, P1, solver_parameters=_MASS_SOLVE))
-    transfer_into(u, source)
-    geometry = cloud.geometry
-    layout, volumes = geometry.layout, geometry.volumes[:, None]
+    cloud = u.function_space().mesh()
+    mesh = extract_unique_domain(source)
+    is_own = not cloud.geometry.cracks and is_source_of(mesh, cloud)
+    # A projection leaves alone what lies in its space already.
+    terms = list(_terms(source))
+    held = [term for term in terms if _degree(term, is_own) <= 1]
+    others = [term for term in terms if _degree(term, is_own) > 1]
+    result = np.zeros_like(u.array)
+    deviations = np.zeros_like(u.array)
+    if others:
+        rest = sum(others[1:], others[0])
+        if is_own:
+            means = _means_on_own_mesh(u, rest)
+        else:
+            transfer_into(u, rest)  # which refuses a source that does not cover the cloud
+            means = _means_of_samples(u, rest)
+        result, squares = np.split(means, 2, axis=1)
+        deviations = np.sqrt(np.maximum(squares - result**2, 0))
+    if held:
+        linear = sum(held[1:], held[0])
+        if not extract_domains(linear):  # a constant needs the mesh to be evaluated on
+            linear = linear * (1 + firedrake.Constant(0) * firedrake.SpatialCoordinate(mesh)[0])
+        transfer_into(u, linear)
+        result = result + u.array
+    u.array[:] = result
+    return deviations
+
+
+def _terms(expression: Expr) -> Iterator[Expr]:
+    """The terms of a sum, with constant factors multiplied out."""
+    operands = expression.ufl_operands
+    if isinstance(expression, classes.Sum):
+        for operand in operands:
+            yield from _terms(operand)
+    elif isinstance(expression, classes.Division) and not extract_domains(operands[1]):
+        for term in _terms(operands[0]):
+            yield term / operands[1]
+    elif isinstance(expression, classes.Product) and not all(map(extract_domains, operands)):
+        factor, rest = sorted(operands, key=lambda operand: bool(extract_domains(operand)))
+        for term in _terms(rest):
+            yield factor * term
+    else:
+        yield expression
+
+
+def _degree(expression: Expr, is_own: bool) -> int:
+    """0 for a constant, 1 for what is linear on the cloud's cells, and more for anything else."""
+    if isinstance(expression, classes.MultiIndex) or not extract_domains(expression):
+        return 0
+    if isinstance(expression, classes.SpatialCoordinate):
+        return 1
+    if isinstance(expression, classes.Coefficient):
+        element = expression.ufl_element()
+        is_linear = is_own and element.family() in ("Lagrange", "Q") and element.degree() == 1
+        return 1 if is_linear else 2
+    degrees = [_degree(operand, is_own) for operand in expression.ufl_operands]
+    if isinstance(expression, classes.Product):
+        return sum(degrees)
+    if isinstance(expression, classes.Division):
+        return degrees[0] + 2 * degrees[1]
+    is_linear = isinstance(
+        expression, classes.Sum | classes.Indexed | classes.IndexSum | classes.ComponentTensor | classes.ListTensor
+    )
+    return max(degrees) if is_linear else 2
+
+
+def _means_on_own_mesh(u: Field, source: Expr) -> Array:
+    """The means of the source's components and of their squares, with each vertex's shape function as the weight."""
+    mesh = extract_unique_domain(source)
+    parts = [source[index] if index else source for index in np.ndindex(source.ufl_shape)]
+    integrand = firedrake.as_vector([1, *parts, *(part**2 for part in parts)])
+    _, route, nodes = vertex_function(mesh, u.function_space().geometry, ())
+    test = firedrake.TestFunction(space_of_shape(mesh, "CG", 1, integrand.ufl_shape))
+    rule = firedrake.dx(domain=mesh, degree=_DEGREE, scheme="default")
+    integrals = route.reply(firedrake.assemble(firedrake.inner(integrand, test) * rule).dat.data_ro[nodes])
+    return integrals[:, 1:] / integrals[:, :1]
+
+
+def _means_of_samples(u: Field, source: Expr) -> Array:
+    """Such means, from the source's quadrature points, which are shared among the points round them."""
+    geometry = u.function_space().geometry
+    layout = geometry.layout
     points, weights, values = _samples(source)
     located = locate(geometry, points, 0.25)
     is_within = not anywhere(u.comm, not located.inside.all())
-    inside = located.inside & (True if is_within else locate(geometry, points, 1e-6).inside)
+    inside = located.inside if is_within else locate(geometry, points, 1e-6).inside
+    amounts = (weights * inside)[:, None] * np.column_stack([np.ones(len(weights)), values, values**2])
+    arrived = located.deliver(amounts)
+    used = np.flatnonzero(arrived[:, 0])
+    shares = located.shares[used].clip(0)
+    shares /= shares.sum(axis=1, keepdims=True)
+    starts = np.arange(len(used) + 1) * shares.shape[1]
+    blend = csr_array((shares.ravel(), located.nodes[used].ravel(), starts), (len(used), layout.size))
+    amounts = layout.reduce(blend.T @ arrived[used])
+    received, volume = combine(u.comm, [amounts[:, 0].sum(), geometry.volumes.sum()])
+    if not received:  # the cloud lies between the samples, so the source is as good as constant on it
+        return np.column_stack([u.array, u.array**2])
+    return _levelled(u, amounts * (volume / received))[:, 1:] / geometry.volumes[:, None]
 
-    samples = located.deliver(np.column_stack([weights, values]) * inside[:, None])
-    rows = np.flatnonzero(samples[:, 0])
-    nodes, shares = located.nodes[rows], located.shares[rows]
-    blend = csr_array(
-        (shares.ravel(), nodes.ravel(), np.arange(len(rows) + 1) * nodes.shape[1]), (len(rows), layout.size)
-    )
-    spread = blend.T.multiply(samples[rows, 0]).tocsr()
-    # Where the source is coarser than the cloud, a sample weighs more than the points that it reaches.
-    masses = np.maximum(volumes, layout.reduce(abs(spread) @ np.ones((len(rows), 1))))
-    mass, loads = spread @ blend, spread @ samples[rows, 1:]
-    for _ in range(_STEPS if geometry.cells is not None else 1):
-        u.array[:] += layout.reduce(loads - mass @ layout.gather(u.array)) / masses
 
-    # What is left is the error of the source's quadrature on the cloud's cells. A field that is zero stays so.
-    sizes = np.abs(u.array)
-    wanted, found, size = combine(u.comm, [weights @ values, *((volumes * a).sum(axis=0) for a in (u.array, sizes))])
-    source_volume, own_volume = combine(u.comm, [weights.sum(), volumes.sum()])
-    if is_within and abs(source_volume - own_volume) < 1e-9 * own_volume:
-        u.array[:] += sizes * (wanted - found) / np.where(size > 0, size, 1)
+def _levelled(u: Field, amounts: Array) -> Array:
+    """Amounts whose first column is a volume, moved between neighbours until each point has its own volume."""
+    geometry = u.function_space().geometry
+    layout = geometry.layout
+    volumes = geometry.volumes
+    graph = u.function_space().operators.support.graph
+    sizes = geometry.local_volumes[graph.indices]
+    sizes /= graph.sum(sizes)[graph.rows()]
+    spread = csr_array((sizes, graph.indices, graph.indptr), (layout.owned, layout.size)).T.tocsr()
+    for sweep in range(_SWEEPS + 1):
+        excess = amounts * (1 - volumes / np.maximum(amounts[:, 0], volumes))[:, None]
+        amounts = amounts - excess
+        volume, *pool = combine(u.comm, [volumes.sum(), *excess.sum(axis=0)])
+        if sweep == _SWEEPS or pool[0] <= _LEFT_OVER * volume:
+            break
+        amounts += layout.reduce(spread @ excess)
+    if pool[0] > 0:
+        amounts += np.outer(np.maximum(volumes - amounts[:, 0], 0), pool) / pool[0]
+    return amounts
 
 
 def _samples(source: Expr) -> tuple[Array, Array, Array]:
@@ -64,7 +161,7 @@ def _samples(source: Expr) -> tuple[Array, Array, Array]:
         geometry = source.function_space().geometry
         return geometry.points, geometry.volumes, source.array
     mesh = extract_unique_domain(source)
-    degree = int(np.clip(np.max(estimate_total_polynomial_degree(expand_derivatives(source))) + 1, 2, 4))
+    degree = _DEGREE
     if mesh.ufl_cell().is_simplex:
         element = FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme="default")
     else:  # Firedrake has no such element on hexahedra, but this one's nodes are Gauss points

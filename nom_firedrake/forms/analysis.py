@@ -1,23 +1,25 @@
 """A form as groups of pointwise coefficients, one for each product of test and trial samples."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import ufl
-from ufl.algorithms.analysis import has_type
 from ufl.classes import Expr
 
 from nom_firedrake.forms import measures, quadrature
 from nom_firedrake.forms.collocation import by_parts
 from nom_firedrake.forms.contacts import Contacts
+from nom_firedrake.forms.jumps import Jumps
 from nom_firedrake.forms.pairs import Pairs, over_pairs
 from nom_firedrake.forms.quadrature import Quadrature
 from nom_firedrake.forms.samplers import HOURGLASS, SUM, Sample
 from nom_firedrake.forms.scalarise import Scalariser, Symbol, expand
 from nom_firedrake.forms.sources import Group, Total
+from nom_firedrake.forms.summands import Piecewise, by_jumps, has_derivatives
 from nom_firedrake.forms.terminals import Setting, Terminals
 from nom_firedrake.geometry.labels import Label
-from nom_firedrake.operators.sites import volume_sites
+from nom_firedrake.operators.volume_sites import volume_sites
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.spaces.cloud import Cloud
 from nom_firedrake.spaces.space import Space, require_space
@@ -31,6 +33,17 @@ class Piece(NamedTuple):
     pairs: Pairs | None
     quadrature: Quadrature
     integrand: Expr
+
+
+class _Integral(NamedTuple):
+    """An expanded integrand, the coefficients at whose jumps it is split, and whether it is nodal."""
+
+    setting: Setting
+    where: Label
+    pairs: Pairs | None
+    integrand: Expr
+    piecewise: Piecewise = ()
+    is_nodal: bool = False
 
 
 class FormAnalysis:
@@ -50,12 +63,14 @@ class FormAnalysis:
         if [v.number() for v in form.arguments()] not in ([], [0], [0, 1]):
             raise UnsupportedError("A form has a test function, a test and a trial function, or neither.")
         integrals = list(self._integrals(form))
-        self.terminals = Terminals(self.cloud, [*(integrand for *_, integrand in integrals), *beside])
+        expressions = [e for integral in integrals for e in (integral.integrand, *integral.piecewise)]
+        self.terminals = Terminals(self.cloud, [*expressions, *beside])
         self._keep_hourglass = keep_hourglass
         self._groups: dict[Hashable, list[Group]] = {}
         self.pieces: list[Piece] = []
-        for setting, where, pairs, integrand in integrals:
-            for group in self._groups_on(pairs, where) if pairs else self._groups_of(setting, where, integrand):
+        for integral in integrals:
+            setting, where, pairs, integrand, *_ = integral
+            for group in self._groups_on(pairs, where) if pairs else self._groups_of(integral):
                 self._add(group.terms, Piece(setting, where, pairs, group.quadrature, integrand))
         self._finish()
 
@@ -83,25 +98,35 @@ class FormAnalysis:
         if (pairs, where) not in self._groups:
             geometry, rule = self.cloud.geometry, self.terminals.over_pairs(pairs)
             if where != "everywhere":
-                rule = over_pairs(geometry, pairs, *quadrature.over_points(geometry, where))
+                rule = over_pairs(geometry, pairs, quadrature.over_points(geometry, where))
             self._groups[pairs, where] = [Group(rule, {})]
         return self._groups[pairs, where]
 
-    def _groups_of(self, setting: Setting, where: Label, integrand: Expr) -> list[Group]:
+    def _groups_of(self, integral: _Integral) -> list[Group]:
         """The groups among which an integral is shared out."""
+        setting, where, _, integrand, piecewise, is_nodal = integral
         geometry = self.cloud.geometry
-        has_sites = volume_sites(geometry) is not None
-        rule: Callable[..., list[Quadrature]] = quadrature.over_volume
-        arguments: tuple[Hashable, ...] = (where,)
+        is_revolved = geometry.axisymmetric and not is_nodal
+        key: Hashable
         if setting == "crack":
-            rule = quadrature.over_crack
+            key = (setting, where)
+            make = partial(quadrature.over_crack, geometry, where)
         elif setting == "surface":
-            rule = quadrature.over_boundary
-        elif setting == "volume" and has_sites and not has_type(integrand, ufl.classes.Grad):
-            rule = quadrature.over_points
-        if (rule, arguments) not in self._groups:
-            self._groups[rule, arguments] = [Group(part, {}) for part in rule(geometry, *arguments)]
-        return self._groups[rule, arguments]
+            key = (setting, where)
+            make = partial(quadrature.over_boundary, geometry, where, is_nodal)
+        elif piecewise:
+            jumps = Jumps.of(self.cloud, piecewise, is_revolved)
+            key = (jumps, where)
+            make = partial(jumps.over_volume, where)
+        else:
+            # Without derivatives, a point's sites would all give the same number.
+            needs_sites = is_revolved or has_derivatives(integrand)
+            sites = volume_sites(geometry, is_revolved) if needs_sites else None
+            key = (sites, where)
+            make = partial(quadrature.over_volume, geometry, where, sites)
+        if key not in self._groups:
+            self._groups[key] = [Group(part, {}) for part in make()]
+        return self._groups[key]
 
     def _add(self, terms: dict[tuple[Sample, ...], int], piece: Piece) -> None:
         terminals, arithmetic = self.terminals, self.terminals.arithmetic
@@ -131,31 +156,33 @@ class FormAnalysis:
                     term = arithmetic.multiply(node, factor)
                     terms[samples] = arithmetic.add(terms.get(samples, arithmetic.zero), term)
 
-    def _integrals(self, form: ufl.Form) -> Iterator[tuple[Setting, Label, Pairs | None, Expr]]:
+    def _integrals(self, form: ufl.Form) -> Iterator[_Integral]:
         collocated = self._is_collocated()
         for integral in expand(form).integrals():
             tag, kind = integral.metadata().get(measures.KEY), integral.integral_type()
             where, integrand = integral.subdomain_id(), integral.integrand()
-            if tag is not None:
+            if tag is not None and tag.pairs is not None:
                 if isinstance(tag.pairs, Contacts):
                     integrand = ufl.conditional(expand(tag.pairs.touching), integrand, 0)
-                yield "hourglass" if tag == measures.HOURGLASS else "bonds", where, tag.pairs, integrand
+                yield _Integral("bonds", where, tag.pairs, integrand)
             elif kind == "exterior_facet":
-                yield "surface", where, None, integrand
+                yield _Integral("surface", where, None, integrand, is_nodal=collocated)
             elif kind == "interior_facet":
-                yield "crack", where, None, integrand
+                yield _Integral("crack", where, None, integrand)
             elif kind != "cell":
                 name = ufl.measure.integral_type_to_measure_name[kind]
                 raise UnsupportedError(
                     f"The measure {name} ({kind}) is not supported on a cloud. Use dx, ds, dS(crack) or nom.dB(V)."
                 )
-            else:
-                surface = None
-                if collocated:
-                    integrand, surface = by_parts(integrand, form.arguments()[0], where == "everywhere")
-                yield "volume", where, None, integrand
+            elif collocated and tag != measures.HOURGLASS:
+                integrand, surface = by_parts(integrand, form.arguments()[0], where == "everywhere")
+                yield _Integral("volume", where, None, integrand, is_nodal=True)
                 if surface is not None:
-                    yield "surface", where, None, surface
+                    yield _Integral("surface", where, None, surface, is_nodal=True)
+            else:
+                setting: Setting = "hourglass" if tag == measures.HOURGLASS else "volume"
+                for piecewise, part in by_jumps(integral):
+                    yield _Integral(setting, where, None, part, piecewise, tag == measures.NODAL)
 
     def _is_collocated(self) -> bool:
         choices = {operators.scheme == "collocation" for V in self.spaces[:1] for operators, *_ in V.fields()}

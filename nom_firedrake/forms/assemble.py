@@ -1,5 +1,6 @@
 """The assembler of a form."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import ufl
@@ -14,12 +15,17 @@ _PLAIN = ScalarAssembler, VectorAssembler, MatrixAssembler
 _BORDERED = ScalarAssembler, BorderedVector, BorderedMatrix
 
 
+def cache_of(form: ufl.Form) -> dict[Hashable, Any]:
+    """What the package keeps with a form, for as long as the form lives."""
+    return getattr(form, "_cache", {}).setdefault("nom_firedrake", {})
+
+
 def assembler(form: ufl.Form) -> Any:
     """The assembler of a form, made once and kept with it."""
-    cache = getattr(form, "_cache", {})
-    if "nom_firedrake" not in cache:
+    cache = cache_of(form)
+    if "assembler" not in cache:
         with stage("NOMCompileForm", "Compiling a form"):
             analysis = FormAnalysis(form)
             kinds = _BORDERED if any(V.numbers for V in analysis.spaces) else _PLAIN
-            cache["nom_firedrake"] = kinds[len(analysis.spaces)](analysis)
-    return cache["nom_firedrake"]
+            cache["assembler"] = kinds[len(analysis.spaces)](analysis)
+    return cache["assembler"]

@@ -1,6 +1,7 @@
 """The numbers that one evaluation of a form reads."""
 
 from nom_firedrake.forms.bond_field import BondField
+from nom_firedrake.forms.cell_functions import CellFunction
 from nom_firedrake.forms.sources import Source, Total
 from nom_firedrake.forms.terminals import Terminals
 from nom_firedrake.geometry.sizes import sizes
@@ -27,6 +28,8 @@ class Inputs:
             values = sizes(geometry, source.size)
             values = geometry.layout.gather(values) if far else values
             return values if source.sites is None else values[source.sites.points]
+        if isinstance(function, CellFunction):
+            return function.at(source.sites)
         if source.sites is not None:
             return source.sites.x if source.kind == "x" else geometry.volumes[source.sites.points]
         if source.kind in ("x", "volume"):

@@ -12,6 +12,7 @@ from ufl.algorithms.analysis import extract_type
 from ufl.classes import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from nom_firedrake.forms.measures import nodal
 from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.spaces.field import Field
 from nom_firedrake.spaces.space import Space
@@ -131,7 +132,7 @@ def load_form(V: Space, vector: PETSc.Vec) -> ufl.Form:
     if vector.getSize() != V.dim() or (other is not None and other != V):
         raise ValueError("The assembled vector is of another space than the problem. Assemble it in that one.")
     cloud = V.mesh()
-    return ufl.inner(Load(V, vector), TestFunction(V)) / ufl.CellVolume(cloud) * ufl.dx(domain=cloud)
+    return ufl.inner(Load(V, vector), TestFunction(V)) / ufl.CellVolume(cloud) * nodal(cloud)
 
 
 def with_plain_loads(form: ufl.Form) -> ufl.Form:

@@ -101,7 +101,7 @@ class MatrixTerms:
             if not any(s.far for s in samples) and any(s.sampler.degree for s in samples):
                 pairs = None  # the bonds of a point share its samples, so their coefficients are added up first
             (left, tests), (right, trials) = (self._side(k, sample, pairs) for k, sample in enumerate(samples))
-            rows = len(sites[0]) if sites else terminals.geometry.layout.owned
+            rows = sites[0] if sites else terminals.geometry.layout.owned
             table = tables[left, right].setdefault((pairs, sites), Table(rows, pairs))
             for test, trial in product(tests, trials):
                 nodes = places[table, test, trial]

@@ -13,19 +13,33 @@ from nom_firedrake.forms.contacts import Contacts
 from nom_firedrake.forms.pairs import Bonds, Pairs
 from nom_firedrake.geometry.labels import Label, as_labels
 from nom_firedrake.runtime.errors import UnsupportedError
+from nom_firedrake.runtime.taping import untaped
+from nom_firedrake.spaces.cloud import Cloud
 from nom_firedrake.spaces.field import Field
 from nom_firedrake.spaces.space import Space, require_space
 
+#: The entry of an integral's metadata that tells the kind of measure.
 KEY = "nonlocal"
+#: The entry with the piecewise coefficients of the whole equation, at whose jumps its solution has kinks.
+KINKS = "kinks"
+#: The entry that marks a hourglass term as chosen by `stabilise`, with the rule that was named.
+RULE = "rule"
 
 
 class Tag(str):
-    """Metadata that UFL can compare and sign as text, and that keeps the pairs of a measure."""
+    """Metadata that UFL can compare and sign as text, and that keeps pairs or coefficients."""
 
     pairs: Pairs | None = None
+    piecewise: tuple[Expr, ...] = ()
 
 
 HOURGLASS = Tag("hourglass")
+NODAL = Tag("nodal")
+
+
+def nodal(cloud: Cloud) -> ufl.Measure:
+    """``dx`` with every value taken at the points themselves, on an axisymmetric cloud too."""
+    return ufl.Measure("dx", cloud, metadata={KEY: NODAL})
 
 
 def hourglass(u: Expr, v: Expr, penalty: Expr | float, subdomain: Label | Sequence[Label] | None = None) -> ufl.Form:
@@ -36,7 +50,7 @@ def hourglass(u: Expr, v: Expr, penalty: Expr | float, subdomain: Label | Sequen
 
     Args:
         u, v: fields of one support, or their components, or sums of them with constant factors.
-        penalty: any UFL scalar, of about the material's modulus.
+        penalty: any UFL scalar, of about the material's modulus. With 0, solvers add no term either.
         subdomain: the id or name of a region, or several.
 
     >>> cloud = nom.PointCloud.from_mesh(UnitSquareMesh(4, 4))
@@ -55,6 +69,8 @@ def hourglass(u: Expr, v: Expr, penalty: Expr | float, subdomain: Label | Sequen
         where: str | tuple[int, ...] = "everywhere"
     else:
         where = tuple(cloud.labels[label] if isinstance(label, str) else label for label in as_labels(subdomain))
+    if isinstance(ufl.as_ufl(penalty), ufl.classes.Zero):  # UFL would drop the term, which says that none is wanted
+        penalty = untaped(firedrake.Constant)(0)
     # Under this measure a field restricted to the far end of a bond stands for its residual e_ij.
     return penalty * ufl.inner(u("-"), v("-")) * ufl.Measure("dx", cloud, where, {KEY: HOURGLASS})
 

@@ -18,6 +18,7 @@ from nom_firedrake.forms.sources import Group
 from nom_firedrake.geometry import _cells
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.operators.graph import Graph, Stencil
+from nom_firedrake.operators.sites import Sites
 from nom_firedrake.runtime.parallel import Array, anywhere
 
 
@@ -31,7 +32,8 @@ def suits_cells(analysis: FormAnalysis) -> bool:
     degrees = set()
     for group in analysis.groups:
         rule, own = group.quadrature, {tuple(sample.sampler.degree for sample in pair) for pair in group.terms}
-        fits &= not (isinstance(rule, PairQuadrature) or rule.sites or (rule.normals is not None and own - {(0, 0)}))
+        is_at_points = not rule.sites and rule.normals is None
+        fits &= not isinstance(rule, PairQuadrature) and (is_at_points or own == {(VALUE, VALUE)})
         degrees |= own
     needed = {(1, 1), (HOURGLASS, HOURGLASS)}
     return not anywhere(V.comm, not (fits and needed <= degrees <= needed | {(VALUE, VALUE)}))
@@ -47,7 +49,10 @@ class CellAssembler:
             for group in analysis.groups
         ]
         terms, self._layout = MatrixTerms(analysis.terminals, groups), V.geometry.layout
-        self._program, (self._all,) = Program(analysis.terminals, terms.jobs), terms.tables[None, None]
+        self._program = Program(analysis.terminals, terms.jobs)
+        tables = terms.tables[None, None]
+        self._at_sites = [table for table in tables if isinstance(table.points, Sites)]
+        (self._all,) = [table for table in tables if table not in self._at_sites]
         gradient, self._mean = _linear_elements(V.geometry)
         parts = [{pair: k for pair, k in self._all.columns.items() if pair[0].sampler.degree == d} for d in (0, 1)]
         self._at_points, self._on_cells = (
@@ -55,7 +60,7 @@ class CellAssembler:
             Table(len(gradient.graph), None, parts[1]),
         )
         self._stencils = {sample.sampler: gradient for pair in parts[1] for sample in pair}
-        self._sum = TableSum(self._layout, (V.width, V.width), [self._at_points, self._on_cells])
+        self._sum = TableSum(self._layout, (V.width, V.width), [self._at_points, self._on_cells, *self._at_sites])
 
     def empty(self) -> PETSc.Mat:
         """A matrix to assemble into."""
@@ -65,9 +70,11 @@ class CellAssembler:
         """Assemble into a matrix from `empty`."""
         with PETSc.Log.Event("NOMAssembleMatrix"):
             self._program.prepare()
-            self._program({self._all: (values := np.zeros((self._all.rows, self._all.width)))})
+            tables: dict[Hashable, Array] = {t: np.zeros((t.rows, t.width)) for t in (self._all, *self._at_sites)}
+            self._program(tables)
+            values = tables[self._all]
             at_points, stiffness = (values[:, : table.width].copy() for table in (self._at_points, self._on_cells))
-            tables: dict[Hashable, Array] = {self._at_points: at_points}
+            tables[self._at_points] = at_points
             tables[self._on_cells] = self._mean @ self._layout.gather(stiffness)
             return self._sum.assemble((tables, self._stencils), matrix)
 

@@ -69,7 +69,7 @@ class Bonds:
         return _reversals[self.graph]
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(eq=False, kw_only=True)
 class PairQuadrature(Quadrature):
     """A quadrature in which each point stands for its pairs, each weighted by the partner's volume as well.
 

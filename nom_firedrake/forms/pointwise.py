@@ -19,8 +19,9 @@ from nom_firedrake.forms.quadrature import Quadrature, unweighted
 from nom_firedrake.forms.scalarise import Scalariser, expand
 from nom_firedrake.forms.sources import Write
 from nom_firedrake.forms.terminals import Terminals
+from nom_firedrake.operators.volume_sites import volume_sites
 from nom_firedrake.runtime.errors import UnsupportedError
-from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.spaces.cloud import Cloud
 from nom_firedrake.spaces.constructors import FunctionSpace
 from nom_firedrake.spaces.field import Field
@@ -38,19 +39,48 @@ class Evaluator:
             expression = ufl.conditional(expression, 1.0, 0.0)
         expression = expand(expression)
         self.terminals = terminals = Terminals(cloud, [expression])
+        terminals.sites = quadrature.sites
         if terminals.arguments or expression.ufl_free_indices:
             raise UnsupportedError("An expression with a test or trial function, or a free index, has no values.")
         scalariser = Scalariser(terminals)
         nodes = [scalariser(expression, c).get((), terminals.arithmetic.zero) for c in np.ndindex(expression.ufl_shape)]
-        self._shape = terminals.geometry.layout.owned, len(nodes)
+        rows = len(quadrature.sites[0]) if quadrature.sites else terminals.geometry.layout.owned
+        self._shape = rows, len(nodes)
         self._program = Program(terminals, {quadrature: [Write(0, len(nodes), k, "i", n) for k, n in enumerate(nodes)]})
 
     def __call__(self) -> Array:
-        """A row of components for each owned point, which is zero outside the quadrature. Collective."""
+        """A row of components for each owned point or site, which is zero outside the quadrature. Collective."""
         values = np.zeros(self._shape)
         self._program.prepare()
         self._program({0: values})
         return values
+
+
+class CentroidValues:
+    """An expression at the centroid of the volume of each point on the axis of an axisymmetric cloud."""
+
+    def __init__(self, cloud: Cloud, expression: Expr) -> None:
+        self._cloud = cloud
+        self._expression = expression
+        self._evaluator: Evaluator | None = None
+
+    def where_undefined(self, values: Array) -> Array:
+        """The owned points' values, with these in place of any on the axis that are not finite. Collective."""
+        geometry = self._cloud.geometry
+        if not geometry.axisymmetric or not anywhere(geometry.comm, not np.isfinite(values).all()):
+            return values
+        sites = volume_sites(geometry, revolved=True)
+        if sites is None:
+            return values
+        on_axis = geometry.on_axis()[: len(values)]
+        if self._evaluator is None:
+            rows = np.flatnonzero(on_axis[sites.points]).astype(np.int32)
+            volumes = np.bincount(sites.points, sites.volumes)[sites.points[rows]]
+            quadrature = Quadrature(rows, sites.volumes[rows] / volumes, sites=(sites,))
+            self._evaluator = Evaluator(self._cloud, self._expression, quadrature)
+        means = np.zeros_like(values)
+        np.add.at(means, sites.points, self._evaluator())
+        return np.where(on_axis[:, None] & ~np.isfinite(values), means, values)
 
 
 class Interpolator:
@@ -68,13 +98,14 @@ class Interpolator:
         if not isinstance(self._source, Field):
             where = np.arange(V.geometry.layout.owned) if points is None else points
             self._evaluator = Evaluator(cloud, self._source, unweighted(where))
+            self._on_axis = CentroidValues(cloud, self._source)
 
     def __call__(self) -> Array:
         """Values that broadcast to ``(points, components)``. Collective."""
         for part, stand_in in self._foreign.items():
             transfer_into(stand_in, part)
         if self._evaluator is not None:
-            return self._evaluator()[self._rows]
+            return self._on_axis.where_undefined(self._evaluator())[self._rows]
         if isinstance(self._source, Field):
             return self._source.array[self._rows]
         return self._source if isinstance(self._source, np.ndarray) else self._source.values()

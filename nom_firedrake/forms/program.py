@@ -88,7 +88,9 @@ class Program:
             quadrature, write = first
             stages[0] = {quadrature: [], **stages[0]} | {quadrature: [write, *stages[0][quadrature]]}
         self._stages = [self._kernels(stage, weighted or stage is not jobs) for stage in stages]
-        self._pairs = list(dict.fromkeys(q.pairs for stage in stages for q in stage if isinstance(q, PairQuadrature)))
+        quadratures = [quadrature for stage in stages for quadrature in stage]
+        self._pairs = list(dict.fromkeys(q.pairs for q in quadratures if isinstance(q, PairQuadrature)))
+        self._refreshers = list(dict.fromkeys(q.refresh for q in quadratures if q.refresh))
 
     def _sources_of(self, nodes: Iterable[int]) -> dict[Source, None]:
         arithmetic = self._terminals.arithmetic
@@ -120,7 +122,9 @@ class Program:
         ]
 
     def prepare(self) -> None:
-        """Bring the pairs and stencils that are read up to date, which settles the number of ghosts. Collective."""
+        """Bring the sites, pairs and stencils up to date, which settles the number of ghosts. Collective."""
+        for refresh in self._refreshers:
+            refresh()
         for pairs in self._pairs:
             pairs.refresh()
         for source in self._sources:

@@ -1,39 +1,98 @@
-"""L2 projection onto a space on a cloud."""
+"""L2 projection onto a space on a cloud, with the lumped mass matrix."""
+
+import zlib
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
 from firedrake import TestFunction
-from ufl.algorithms.analysis import has_type
+from mpi4py import MPI
 from ufl.classes import Expr
 
 from nom_firedrake.bridge.projection import project_into
+from nom_firedrake.forms import measures
 from nom_firedrake.forms.assemble import assembler
-from nom_firedrake.forms.pointwise import Interpolator, Value, as_expression, foreign_parts, point_space, with_stand_ins
+from nom_firedrake.forms.axis import require_finite_on_axis
+from nom_firedrake.forms.pointwise import (
+    CentroidValues,
+    Interpolator,
+    Value,
+    as_expression,
+    foreign_parts,
+    point_space,
+    with_stand_ins,
+)
 from nom_firedrake.forms.scalarise import expand
-from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.forms.summands import has_derivatives, piecewise_parts
+from nom_firedrake.geometry.geometry import Geometry
+from nom_firedrake.runtime.parallel import Array, combine
 from nom_firedrake.spaces.field import Field
 from nom_firedrake.spaces.space import Space
 
 
 def projected(V: Space, source: Value) -> Array:
-    """New packed unknowns that have the integral of the source. The mass matrix is diagonal. Collective."""
-    volumes, expression = V.geometry.volumes[:, None].repeat(V.width, axis=1), as_expression(source, V.value_shape)
+    """New packed unknowns that have the integral of the source. Collective."""
+    geometry = V.geometry
+    volumes = geometry.volumes[:, None]
+    expression = as_expression(source, V.value_shape)
+    has_jump = False
     if isinstance(expression, Expr):
-        source = _on_cloud(V, expression)
-    if isinstance(source, Expr) and has_type(expand(source), ufl.classes.Grad):
-        # Under an integral a derivative has other weights, and several values on an interface or a crack.
-        loads = assembler(ufl.inner(source, TestFunction(point_space(V, V.value_shape))) * ufl.dx(V.mesh()))()
+        foreign = {part: Field(point_space(V, part.ufl_shape)) for part in foreign_parts(V.mesh(), expression)}
+        for part, stand_in in foreign.items():
+            has_jump |= _is_jump(stand_in, project_into(stand_in, part))
+        source = with_stand_ins(expression, foreign)
+    if isinstance(source, Expr) and has_sides(source):
+        values = assembler(loads_of(V, source))() / volumes
+        values = CentroidValues(V.mesh(), expand(source)).where_undefined(values)
     else:
-        values = np.broadcast_to(Interpolator(V, source)(), volumes.shape)
-        if not V.numbers:
-            return values.copy()
-        loads = values * volumes
-    return V.unknowns.pack_loads(loads) / V.masses()
+        values = np.array(np.broadcast_to(Interpolator(V, source)(), (len(volumes), V.width)))
+    require_finite_on_axis(geometry, values)
+    if V.numbers:
+        return V.unknowns.pack_loads(values * volumes) / V.masses()
+    if has_jump:
+        _smeared.setdefault(geometry, set()).add(_digest(geometry, values))
+    return values
 
 
-def _on_cloud(V: Space, expression: Expr) -> Expr:
-    """The expression, with projections in place of the parts that live on a mesh or on another cloud."""
-    foreign = {part: Field(point_space(V, part.ufl_shape)) for part in foreign_parts(V.mesh(), expression)}
-    for part, stand_in in foreign.items():
-        project_into(stand_in, part)
-    return with_stand_ins(expression, foreign)
+def has_sides(expression: Expr) -> bool:
+    """Whether an integral may see other values of an expression than those at the points.
+
+    A derivative has other weights there, and several values on an interface, as a conditional has at its jump.
+    """
+    expanded = expand(expression)
+    return has_derivatives(expanded) or bool(piecewise_parts(expanded))
+
+
+def loads_of(V: Space, expression: Expr) -> ufl.Form:
+    """The right side of an expression's projection."""
+    test = TestFunction(point_space(V, V.value_shape))
+    return ufl.inner(expression, test) * measures.nodal(V.mesh())
+
+
+def is_smeared(function: Expr) -> bool:
+    """Whether a function has the values that the projection of a jump between cells gave. Collective."""
+    if not isinstance(function, Field):
+        return False
+    geometry = function.function_space().geometry
+    return geometry in _smeared and _digest(geometry, function.array) in _smeared[geometry]
+
+
+def _is_jump(projection: Field, deviations: Array) -> bool:
+    """Whether a source varies within one point's volume by much of its range, and that range is not small.
+
+    Halfway between two materials the standard deviation is half the range. For a smooth source on n
+    cells it is about ``0.4 / n`` of it.
+    """
+    values = projection.array
+    extremes = [array.max(axis=0, initial=-np.inf) for array in (values, -values, deviations)]
+    greatest, negated_least, deviation = combine(projection.comm, extremes, MPI.MAX)
+    spread = greatest + negated_least
+    size = np.maximum(greatest, negated_least)
+    return bool(np.any((deviation > spread / 5) & (spread > size / 10)))
+
+
+def _digest(geometry: Geometry, values: Array) -> tuple[int, ...]:
+    return tuple(geometry.comm.allgather(zlib.crc32(np.ascontiguousarray(values).tobytes())))
+
+
+_smeared: WeakKeyDictionary[Geometry, set[tuple[int, ...]]] = WeakKeyDictionary()

@@ -12,6 +12,7 @@ from nom_firedrake.forms.pattern import Pattern, Product, stored_values
 from nom_firedrake.forms.samplers import HOURGLASS, Sample, Sampler
 from nom_firedrake.geometry.layout import Layout
 from nom_firedrake.operators.graph import Graph, Stencil
+from nom_firedrake.operators.sites import Sites
 from nom_firedrake.runtime.parallel import Array
 
 # Rows read the weights nearly in order, but too raggedly for the processor to foresee, so they ask this many ahead.
@@ -22,7 +23,7 @@ _AHEAD = 4096
 class Table:
     """Coefficients D, a row for each point, site or entry of `pairs`, and the column of each pair of samples."""
 
-    points: int
+    points: int | Sites
     pairs: Pairs | None = None
     columns: dict[tuple[Sample, Sample], int] = field(default_factory=dict)
 
@@ -34,7 +35,9 @@ class Table:
     @property
     def rows(self) -> int:
         """The number of rows."""
-        return self.points if self.pairs is None else len(self.pairs.graph.indices)
+        if self.pairs is not None:
+            return len(self.pairs.graph.indices)
+        return len(self.points) if isinstance(self.points, Sites) else self.points
 
     @property
     def width(self) -> int:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from nom_firedrake.forms.bond_field import BondField
+from nom_firedrake.forms.cell_functions import CellFunction
 from nom_firedrake.forms.quadrature import Quadrature
 from nom_firedrake.forms.samplers import Sample, Sampler
 from nom_firedrake.operators.sites import Sites
@@ -30,10 +31,10 @@ class Total:
 class Source:
     """An array of `width` numbers for each point, site, boundary piece or bond, that kernels read."""
 
-    kind: Literal["x", "volume", "size", "normal", "field", "hourglass", "total", "bond"]
+    kind: Literal["x", "volume", "size", "normal", "field", "hourglass", "total", "bond", "cells"]
     width: int
     samplers: tuple[Sampler, ...] = ()
-    function: Field | BondField | Total | None = None
+    function: Field | BondField | CellFunction | Total | None = None
     sites: Sites | None = None
     size: str = ""  # which one, by its name in UFL
 

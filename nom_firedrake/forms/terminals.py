@@ -14,6 +14,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from nom_firedrake.forms.arithmetic import Arithmetic
 from nom_firedrake.forms.bond_field import BondField, OnBonds, SumTag
+from nom_firedrake.forms.cell_functions import CellFunction, is_cell_function
 from nom_firedrake.forms.pairs import Bonds, PairQuadrature, Pairs, over_pairs
 from nom_firedrake.forms.samplers import FORCES, HOURGLASS, SUM, VALUE, Sample, Sampler
 from nom_firedrake.forms.scalarise import Polynomial, Symbol
@@ -61,6 +62,8 @@ class Terminals:
             _check_domain(terminal, cloud)
         self.functions = sorted((t for t in found if isinstance(t, Field)), key=Field.count)
         self.bond_fields = sorted((t for t in found if isinstance(t, BondField)), key=BondField.count)
+        on_cells = sorted(filter(is_cell_function, found), key=firedrake.Function.count)
+        self.cell_functions = [CellFunction(self.geometry, function) for function in on_cells]
         constants = {t.count(): t for t in found if isinstance(t, firedrake.Constant)}
         self.constants = [constants[count] for count in sorted(constants)]
         self.arguments = {t.number(): t.ufl_function_space() for t in found if isinstance(t, ufl.Argument)}
@@ -83,6 +86,8 @@ class Terminals:
             return {} if axes else {(): self.arithmetic.apply(f"constants[{at}]")}
         if isinstance(terminal, OnBonds):
             return {(): self._on_bonds(terminal, axes, side)}
+        if is_cell_function(terminal):
+            return {} if axes else {(): self._on_cells(terminal, flat)}
         is_number = isinstance(terminal, ufl.FormArgument) and flat in terminal.ufl_function_space().numbers
         if is_number and axes:
             return {}
@@ -93,7 +98,10 @@ class Terminals:
         if isinstance(terminal, ufl.GeometricQuantity):
             return {(): self._geometric(terminal, flat, side, sites)}
         if axes:
-            terminal.ufl_function_space().field_of(flat)[0].require_degree(len(axes))
+            operators = terminal.ufl_function_space().field_of(flat)[0]
+            operators.require_degree(len(axes))
+            if isinstance(terminal, ufl.Argument) and terminal.number() == 0:
+                operators.require_named_scheme()
         degree = HOURGLASS if self.setting == "hourglass" and side else len(axes)
         use = Use.POINT
         if degree != VALUE and self.setting in ("volume", "bonds", "hourglass"):
@@ -197,6 +205,19 @@ class Terminals:
         number = [f.count() for f in self.bond_fields].index(terminal.count())
         return self.arithmetic.input(f"bond {number}", Read(source, 0, False))
 
+    def _on_cells(self, terminal: Expr, component: int) -> int:
+        if self.setting not in ("volume", "hourglass"):
+            raise UnsupportedError(
+                f"The DG0 function {terminal} has values only under dx. Elsewhere use nom.project of "
+                "it, or write each material's term under its own ds(id) or dx(id)."
+            )
+        number = [known.function.count() for known in self.cell_functions].index(terminal.count())
+        function = self.cell_functions[number]
+        sites = self._sites_at("")
+        source = self._source(Source("cells", function.width, function=function, sites=sites))
+        name = f"cells {number} {component} {self._all_sites.index(sites)}"
+        return self.arithmetic.input(name, Read(source, component, False))
+
     def _sites_at(self, side: str) -> Sites | None:
         sites = self.sites[side == "-" and self.setting == "crack"] if self.sites else None
         if sites not in self._all_sites:
@@ -273,6 +294,8 @@ def _bonds_named_in(operand: Expr) -> Bonds:
 
 
 def _check_domain(terminal: Expr, cloud: Cloud) -> None:
+    if is_cell_function(terminal):
+        return
     if isinstance(terminal, ufl.FormArgument):
         domain = terminal.ufl_function_space().ufl_domain()
         if domain is cloud and not isinstance(terminal, Field | OnBonds | ufl.Argument):
@@ -286,5 +309,5 @@ def _check_domain(terminal: Expr, cloud: Cloud) -> None:
     if domain is not cloud:
         raise ValueError(
             f"This form mixes a cloud with a Firedrake mesh, through {terminal}. "
-            "Use SpatialCoordinate(cloud), and interpolate Firedrake functions into a nom.Function first."
+            "Use SpatialCoordinate(cloud), and interpolate Firedrake functions, but for DG0 ones, into a nom.Function."
         )

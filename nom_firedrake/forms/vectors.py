@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from nom_firedrake.forms.analysis import FormAnalysis
+from nom_firedrake.forms.axis import require_finite_on_axis
 from nom_firedrake.forms.program import Fluxes, Program
 from nom_firedrake.forms.sources import Write
 from nom_firedrake.runtime.parallel import Array, combine
@@ -21,9 +22,9 @@ class ScalarAssembler:
 
     def by_point(self) -> Array:
         """Each owned point's part of the integral."""
+        self._program.prepare()
         parts = np.zeros(self.analysis.terminals.geometry.layout.owned)
         targets: dict[Hashable, Array] = {(): parts, **{sites: np.zeros(len(sites[0])) for sites in self._sites}}
-        self._program.prepare()
         self._program(targets)
         for sites in self._sites:
             np.add.at(parts, sites[0].points, targets[sites])
@@ -32,7 +33,11 @@ class ScalarAssembler:
     def __call__(self) -> float:
         """The integral."""
         with PETSc.Log.Event("NOMAssembleScalar"):
-            return float(combine(self.analysis.cloud.comm, self.by_point().sum()))
+            parts = self.by_point()
+            total = float(combine(self.analysis.cloud.comm, parts.sum()))
+        if not np.isfinite(total):
+            require_finite_on_axis(self.analysis.cloud.geometry, parts)
+        return total
 
 
 class VectorAssembler:

@@ -9,6 +9,7 @@ from ufl.classes import Expr
 from ufl.domain import extract_domains
 
 from nom_firedrake.forms.assemble import assembler
+from nom_firedrake.forms.axis import require_finite_on_axis
 from nom_firedrake.forms.cloud_matrix import CloudMatrix
 from nom_firedrake.forms.constraints import Conditions, Constraints, listed
 from nom_firedrake.forms.loads import forms_behind, present_entries
@@ -101,6 +102,7 @@ def assemble(
         constraints.impose(values)
     else:
         values.put(constraints.fixed, current_state.unknowns().take(constraints.fixed) - constraints.values())
+    require_finite_on_axis(V.geometry, V.unknowns.unpack(values))
     forms = forms_behind(form)
     vector = _vector(V, values, tensor)
     if isinstance(vector, Cofunction):
@@ -123,6 +125,10 @@ def _matrix(form: ufl.Form, bcs: Conditions, tensor: object, weight: float, pref
         matrix.finish(form, constraints, weight)
     else:
         constraints.eliminate(matrix, weight)
+    if test.geometry.dim == 2:
+        sums = matrix.getRowSum()
+        require_finite_on_axis(test.geometry, test.unknowns.unpack(sums.array_r))
+        sums.destroy()
     return matrix
 
 

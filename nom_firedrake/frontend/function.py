@@ -327,6 +327,12 @@ def project(
     return u
 
 
+def time_derivatives(u: Field) -> list[Function]:
+    """The functions that `Dt` has made for u so far."""
+    rate = u._rate if isinstance(u, Function) else None
+    return [] if rate is None else [rate, *time_derivatives(rate)]
+
+
 def Dt(u: Function, order: int = 1) -> Function:
     """The function that holds u's first or second time derivative, and stands for it in a `TimeStepper`'s residual.
 

@@ -11,8 +11,8 @@ from nom_firedrake.operators.fits import Fits
 from nom_firedrake.operators.graph import Graph, Stencil
 from nom_firedrake.operators.matrices import stencil_matrix
 from nom_firedrake.operators.selection import cell_neighbours, stretched_points
-from nom_firedrake.operators.sites import volume_sites
 from nom_firedrake.operators.support import Support
+from nom_firedrake.operators.volume_sites import volume_sites
 from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.runtime.progress import stage
 
@@ -35,6 +35,38 @@ def mean_gradient(geometry: Geometry) -> Stencil:
     weights = sites.gradient.weights * (sites.volumes / volumes[sites.points])[site, None]
     cut = Stencil.summed(np.arange(owned), sites.points[site], sites.gradient.graph.indices, weights)
     return cut.where(volumes > 0, whole)
+
+
+def has_mean_gradient(geometry: Geometry) -> bool:
+    """Whether the default gradient is S, which unlike a corrected fit is exact under a linear weight such as r.
+
+    On triangles the two are about as accurate. On quadrilaterals S makes a beam stiffer: by 8%
+    with four cells through its depth, against 1%.
+    """
+    return geometry.dim == 2 and geometry.cells is not None and geometry.cells.shape[1] == 3
+
+
+def corrected_together(geometry: Geometry, points: Array) -> Array:
+    """A mask of owned points, widened to whole blocks, so that the others still pass the patch test. Collective.
+
+    A block that only borders on the points may lie on both sides of them, so it counts too.
+    """
+    assert geometry.cells is not None
+    near = np.zeros(geometry.layout.size, bool)
+    near[geometry.cells[geometry.layout.gather(points)[geometry.cells].any(axis=1)]] = True
+    blocks = np.arange(len(points)) // BLOCK
+    return np.isin(blocks, blocks[near[: len(points)] | points])
+
+
+def gradient_of_cells(fits: Fits, wanted: Array) -> Stencil:
+    """S at the wanted points, whose supports are their cell neighbours, and the fit's elsewhere. Collective."""
+    geometry = fits.support.geometry
+    graph = fits.support.graph
+    weights, covered = cell_gradient(geometry, graph, wanted)
+    if anywhere(geometry.comm, not covered.all()):
+        entries = graph.entries(np.flatnonzero(~covered))
+        weights[entries] = fits.whole(1).weights[entries]
+    return Stencil(graph, weights)
 
 
 @stage("NOMCorrection", "Correcting the gradient")

@@ -2,18 +2,24 @@
 
 from collections.abc import Callable, Hashable
 from enum import IntEnum
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.operators import _stencil, selection
-from nom_firedrake.operators.consistent import corrected_gradient, mean_gradient, smoothed_hessian
+from nom_firedrake.operators.consistent import (
+    corrected_gradient,
+    gradient_of_cells,
+    has_mean_gradient,
+    mean_gradient,
+    smoothed_hessian,
+)
 from nom_firedrake.operators.fits import Fits
 from nom_firedrake.operators.graph import Graph, Stencil
-from nom_firedrake.operators.sites import Sites, VolumeSites, volume_sites
+from nom_firedrake.operators.sites import Sites
 from nom_firedrake.operators.support import Support, Weight
+from nom_firedrake.operators.volume_sites import VolumeSites, volume_sites
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.runtime.progress import stage
@@ -28,8 +34,6 @@ class Use(IntEnum):
     POINT = 0
     #: An integral over the volume. After a break it is zero: a new fit could store more energy than the old one.
     VOLUME = 1
-    #: Such an integral with the weight r of an axisymmetric form, for which only the cells' mean gradient is exact.
-    AXIAL = 2
 
 
 class Operators:
@@ -38,6 +42,8 @@ class Operators:
     Attributes:
         radii: each owned point's support radius: the one given, or else its longest bond.
         request: the radii and the number of neighbours that were asked for, of which one or both are None.
+        follows_jumps: whether a gradient may have a kink where a coefficient jumps between cells.
+        is_cell_mean: whether the gradient at each point is the mean over its cells.
         serial: tells these operators from the cloud's others, and is the same on every rank.
         is_named: false for the scheme "classic" if the user did not ask for it. Weak forms refuse that.
     """
@@ -58,6 +64,8 @@ class Operators:
         self._is_default = radii is None and neighbours is None
         # Derivatives of higher order must be continuous, as in a plate, so only these may have a kink.
         self.has_kinks = scheme == "consistent" and order == 1
+        self.follows_jumps = self.has_kinks and self._is_default and not callable(weight)
+        self.is_cell_mean = self.follows_jumps and has_mean_gradient(geometry)
         with stage("NOMSupports", "Finding supports"):
             self.support = Support(geometry, selection.select(geometry, order, radii, neighbours), weight)
             self.fits = Fits(self.support, order)
@@ -87,14 +95,25 @@ class Operators:
                 f"A {name} is needed{why}, but the space has order={self.order}. Make it with order={degree} or more."
             )
 
+    def require_named_scheme(self) -> None:
+        """Refuse a weak form's derivative if the scheme is "classic" only for want of a boundary."""
+        if not self.is_named:
+            raise UnsupportedError(
+                "A weak form with derivatives needs a boundary, and a cloud of points and volumes has "
+                "none. Leave out the volumes, as in nom.PointCloud(cloud.points), so that it is "
+                'reconstructed. Or make the space with scheme="classic", which fails the patch test: '
+                "its stresses near a boundary can be 60% wrong."
+            )
+
     def stencil(self, degree: int, use: Use = Use.POINT, sites: Sites | None = None) -> Stencil:
         """The derivatives of one degree at the points or at some sites; for degree 0, the hourglass stencil."""
         if sites is not None:
-            return self._following((degree, use, sites), lambda: self._at_sites(degree, use, sites))
+            known = sites.stencils.setdefault(self, {})
+            return self._following(known, (degree, use), lambda: self._at_sites(degree, use, sites))
         # The corrections are exact only for low degrees, so beyond order 1 they serve volume integrals alone.
         if not degree or (use == Use.POINT and not self.has_kinks):
             return self.fits.present(degree)
-        return self._following((degree, use), lambda: self._at_points(degree, use))
+        return self._following(self._present, (degree, use), lambda: self._at_points(degree, use))
 
     def hourglass_product(self, sites: Sites | None, first: Array, second: Array) -> Array:
         """``sum_j W e_ij(u) e_ij(v)`` at each point or site, from the hourglass forces ``W e`` of u and of v."""
@@ -119,21 +138,25 @@ class Operators:
         bonds = (here == number) & (there != number) & (True if self.support.alive is None else self.support.alive)
         return np.sort(np.concatenate(geometry.comm.allgather(there[bonds])))
 
-    def _following(self, key: Hashable, make: Callable[[], Stencil]) -> Stencil:
+    def _following(
+        self, known: dict[Hashable, tuple[int, Stencil]], key: Hashable, make: Callable[[], Stencil]
+    ) -> Stencil:
         """A stencil that is made again when bonds have broken. Its graph stays the same object, and so do patterns."""
         revision = self.geometry.breaks.revision
-        seen, stencil = self._present.get(key, (-1, None))
+        seen, stencil = known.get(key, (-1, None))
         if stencil is None or seen != revision:
             new = make()
             stencil = new if stencil is None else Stencil(stencil.graph, new.weights)
-            self._present[key] = revision, stencil
+            known[key] = revision, stencil
         return stencil
 
     def _at_points(self, degree: int, use: Use) -> Stencil:
-        axial = use == Use.AXIAL and self.has_kinks
-        if (degree, axial) not in self._whole:
-            self._whole[degree, axial] = mean_gradient(self.geometry) if axial else self._unbroken(degree)
-        whole = self._whole[degree, axial]
+        # Only the cells' mean gradient integrates the weight r exactly.
+        is_mean = self.geometry.axisymmetric and self.scheme == "consistent" and not self.is_cell_mean
+        is_mean &= degree == 1 and use == Use.VOLUME
+        if (degree, is_mean) not in self._whole:
+            self._whole[degree, is_mean] = mean_gradient(self.geometry) if is_mean else self._unbroken(degree)
+        whole = self._whole[degree, is_mean]
         if not self.geometry.breaks.revision:
             return whole
         intact = self._intact(whole.graph, np.arange(self.geometry.layout.owned))
@@ -152,7 +175,9 @@ class Operators:
             return smoothed_hessian(self.geometry, self.fits.whole(1))
         zones = self.geometry.zones.of_points * self.has_kinks
         if (sites := volume_sites(self.geometry)) is not None:
-            zones[sites.points[sites.cut]] = -1
+            zones[sites.points[sites.is_mean]] = -1
+        if self.is_cell_mean:
+            return gradient_of_cells(self.fits, zones >= 0)
         return corrected_gradient(self.fits, self._is_default, zones)
 
     def _intact(self, graph: Graph, points: Array) -> Array:
@@ -178,14 +203,14 @@ class Operators:
         if self.scheme != "consistent" or degree > 1 or not (degree or self.has_kinks):
             return borrowed
         parted = (self.geometry.zones.of_points[sites.points] < 0) & self.has_kinks
-        own, mask = (sites.gradient, parted | sites.cut) if degree else (self._hourglass_by_zone, parted)
+        parted |= sites.is_split & self.follows_jumps
+        own = sites.gradient if degree else self._hourglass_by_side(sites)
+        mask = parted | sites.is_mean if degree else parted
         return own.only(self._intact(own.graph, sites.points)).where(mask, borrowed)
 
-    @cached_property
-    def _hourglass_by_zone(self) -> Stencil:
-        """The hourglass stencil of each site, on its neighbours in its zone that no crack hides."""
-        geometry, sites = self.geometry, volume_sites(self.geometry)
-        assert sites is not None
+    def _hourglass_by_side(self, sites: VolumeSites) -> Stencil:
+        """The hourglass stencil of each site, on the neighbours on its side that no crack hides."""
+        geometry = self.geometry
         support = Support(geometry, sites.neighbours, 2)
         seen = selection.uncut(geometry, support.graph)
         lengths = np.linalg.norm(support.vectors(), axis=1)

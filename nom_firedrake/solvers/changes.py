@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from nom_firedrake.forms.bond_field import BondField
+from nom_firedrake.forms.cell_functions import CellFunction
 from nom_firedrake.forms.terminals import Terminals
 from nom_firedrake.geometry.breaks import Breaks
 from nom_firedrake.runtime.parallel import Array, anywhere
+from nom_firedrake.spaces.field import Field
 
 
 class ChangeDetector:
@@ -23,7 +25,8 @@ class ChangeDetector:
 
         self._comm = terminals.cloud.comm
         self._constants = list(filter(counts, terminals.constants))
-        self._functions = list(filter(counts, terminals.functions))
+        read: list[Field | CellFunction] = [*terminals.functions, *terminals.cell_functions]
+        self._functions = list(filter(counts, read))
         revised: list[Breaks | BondField] = [terminals.geometry.breaks, *terminals.bond_fields]
         self._revised = list(filter(counts, revised))
         self._seen: list[Array] | None = None

@@ -17,6 +17,7 @@ from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
 from nom_firedrake.solvers.stored import StoredResidual, check_matrix
 from nom_firedrake.spaces.space import Space
 from nom_firedrake.stabilisation.checks import check_penalties
+from nom_firedrake.stabilisation.equations import stabilise_linear, stabilise_nonlinear, stabilise_preconditioner
 
 
 def check_form(form: object, V: Space, rank: int, name: str) -> None:
@@ -41,7 +42,7 @@ class NonlinearVariationalProblem(NotFiredrakes, firedrake.NonlinearVariationalP
     """Find u such that ``F(u; v) = 0`` for all v.
 
     Args:
-        F: the residual, a form with a test function.
+        F: the residual, a form with a test function. It gets the hourglass terms that it needs, as J does.
         u: the `Function` in F, which holds the first guess and then the solution.
         bcs: none, one or several `DirichletBC`.
         J: the Jacobian, by default F's derivative.
@@ -81,7 +82,9 @@ class NonlinearVariationalProblem(NotFiredrakes, firedrake.NonlinearVariationalP
             raise ValueError("The residual F does not depend on the solution. Write it in terms of that function.")
         if objective is not None and not (isinstance(objective, ufl.Form) and not objective.arguments()):
             raise ValueError("The objective must be a form with no test function, such as an energy.")
+        F, J, objective = stabilise_nonlinear(F, u, J, objective)
         self.F, self.u, self.iterate, self.E, self.has_exact_jacobian = F, u, u, objective, J is None
+        self._to_check: tuple[ufl.Form | None, Function | None] = (F, u)
         self._take_operators(firedrake.derivative(F, u) if J is None else J, Jp, bcs)
 
     def _take_operators(self, J: ufl.Form | PETSc.Mat, Jp: ufl.Form | PETSc.Mat | None, bcs: Conditions) -> None:
@@ -92,6 +95,7 @@ class NonlinearVariationalProblem(NotFiredrakes, firedrake.NonlinearVariationalP
                 check_matrix(operator, V)
             else:
                 check_form(operator, V, 2, name)
+        self.Jp = stabilise_preconditioner(Jp)
         if isinstance(J, CloudMatrix) and J.constraints is not None:
             if self.constraints.bcs not in ([], J.constraints.bcs):
                 raise ValueError("This matrix was assembled with other conditions. Give bcs to assemble or to solve.")
@@ -100,7 +104,7 @@ class NonlinearVariationalProblem(NotFiredrakes, firedrake.NonlinearVariationalP
 
     def check_hourglass_terms(self) -> None:
         """Raise if a hourglass term cannot be right, as the coefficients now are. Collective."""
-        check_penalties(self.F, self.iterate)
+        check_penalties(*self._to_check)
 
     def dirichlet_bcs(self) -> Iterator[DirichletBC]:
         """The conditions."""
@@ -152,6 +156,8 @@ class LinearVariationalProblem(NonlinearVariationalProblem):
             load = None
         else:
             check_form(load, V, 1, "The right side")
+        a, load, whole = stabilise_linear(a, load)
+        self._to_check = (whole, None)
         # A stand-in takes the iterates, since a and L may read u's present values.
         self.u, self.iterate, self.E, self.L, self.has_exact_jacobian = u, Function(V), None, load, True
         self._take_operators(a, aP, bcs)

@@ -27,6 +27,7 @@ class Cloud(ufl.Mesh, NotFiredrakes):
     Attributes:
         operators: those of the spaces that are alive, by their keywords.
         operators_made: how many there have been, with one for each "R" space.
+        jumps: the quadratures of the live forms' piecewise coefficients, by those coefficients.
         source_mesh: the Firedrake mesh whose vertices these are, or None.
         made_mesh: one made for `to_firedrake`, or None.
     """
@@ -47,6 +48,7 @@ class Cloud(ufl.Mesh, NotFiredrakes):
         self.comm, self._geometry, self.source_mesh = geometry.comm, geometry, source_mesh
         self.made_mesh: firedrake.MeshGeometry | None = None
         self.operators: WeakValueDictionary[Hashable, Operators] = WeakValueDictionary()
+        self.jumps: WeakValueDictionary[Hashable, object] = WeakValueDictionary()
         self.operators_made, self._uncut = 0, False
         super().__init__(VectorElement("Lagrange", _CELLS[geometry.dim], 1, dim=geometry.dim))
 

@@ -1,5 +1,46 @@
 """Refusal of assembled matrices and vectors that lack a hourglass term which they need."""
 
+import ufl
+from petsc4py import PETSc
+
+from nom_firedrake.forms.assemble import cache_of
+from nom_firedrake.forms.loads import Load, terms_of
+from nom_firedrake.stabilisation.additions import Additions
+from nom_firedrake.stabilisation.needs import Needs
+
 
 def require_terms(operand: object) -> None:
-    """Raise if an operand was assembled from forms to which `stabilise` would add a term."""
+    """Raise if an operand was assembled from forms to which `stabilise` would add a term. Collective.
+
+    Args:
+        operand: a matrix, a vector, or a form that may have assembled vectors as loads.
+    """
+    if isinstance(operand, ufl.Form):
+        for load in operand.coefficients():
+            if isinstance(load, Load):
+                require_terms(load.vector)
+    elif isinstance(operand, PETSc.Vec):
+        forms = [form for _, part in terms_of(operand) for form in getattr(part, "forms", ())]
+        if _lack_terms(forms):
+            raise ValueError(
+                "This right side was assembled from the stiffness of a known function, with no hourglass "
+                "term. Assemble nom.stabilise(L), or give the forms to nom.solve(a == L, u)."
+            )
+    elif isinstance(operand, PETSc.Mat) and _lack_terms(list(getattr(operand, "forms", ()))):
+        raise ValueError(
+            "This matrix was assembled from a form with derivatives and no hourglass term, so its "
+            "solution would oscillate. Assemble nom.stabilise(a), or give the form to nom.solve(a == L, u)."
+        )
+
+
+def _lack_terms(forms: list[ufl.Form]) -> bool:
+    if not forms:
+        return False
+    cache = cache_of(forms[0])
+    others, lacks = cache.get("lacks terms", ([], None))
+    if lacks is None or list(map(id, others)) != list(map(id, forms[1:])):
+        total = sum(forms[1:], forms[0])
+        trial = total.arguments()[1] if len(total.arguments()) == 2 else None
+        lacks = bool(Additions(Needs(total, trial)).terms)
+        cache["lacks terms"] = (forms[1:], lacks)
+    return lacks

@@ -1,15 +1,118 @@
-"""The hourglass terms of whole problems, which solvers add by themselves."""
+"""The hourglass terms of whole problems, which solvers add by themselves.
 
+Results are cached on the forms that were given, so a loop that solves them again analyses nothing.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import firedrake
 import ufl
+from petsc4py import PETSc
 
+from nom_firedrake.forms import measures
+from nom_firedrake.forms.assemble import cache_of
 from nom_firedrake.spaces.field import Field
+from nom_firedrake.stabilisation.additions import Additions
+from nom_firedrake.stabilisation.assembled import require_terms
+from nom_firedrake.stabilisation.needs import Needs
+from nom_firedrake.stabilisation.stabilise import plus, stabilise, with_terms
+
+_Result = TypeVar("_Result")
+_Operator = ufl.Form | PETSc.Mat | None
+
+
+class Nonlinear(NamedTuple):
+    """A residual, and the Jacobian and the objective if they were given."""
+
+    F: ufl.Form
+    J: _Operator
+    objective: ufl.Form | None
+
+
+class Linear(NamedTuple):
+    """The two sides of an equation; and to check, ``a - L`` or the form of an assembled matrix."""
+
+    a: ufl.Form | PETSc.Mat
+    L: ufl.Form | None
+    whole: ufl.Form | None
+
+
+def stabilise_nonlinear(F: ufl.Form, u: Field, J: _Operator, objective: ufl.Form | None) -> Nonlinear:
+    """A nonlinear problem with its terms. A Jacobian or an objective that lacks them gets the residual's."""
+    require_terms(F)
+    require_terms(J)
+
+    def make() -> Nonlinear:
+        additions = Additions(Needs(F, u))
+        additions.log()
+        residual = plus(additions.with_kinks(F), additions.form(additions.terms, F.arguments()[0]))
+        jacobian = J
+        if isinstance(J, ufl.Form):
+            jacobian = additions.with_kinks(J)
+            terms = _hourglass_part(residual)
+            if _hourglass_part(J).empty() and u in terms.coefficients():
+                jacobian += firedrake.derivative(terms, u, J.arguments()[1])
+        energy = objective
+        if objective is not None:
+            own = [term for term in additions.terms if term.function is u]
+            known = [term for term in additions.terms if term.function is not u]
+            energy = plus(additions.with_kinks(objective), additions.form(known, u))
+            if _hourglass_part(objective).empty():
+                energy = plus(energy, additions.form(own, u, 0.5))
+        return Nonlinear(residual, jacobian, energy)
+
+    return _cached(F, (u, J, objective), make)
+
+
+def stabilise_linear(a: ufl.Form | PETSc.Mat, L: ufl.Form | None) -> Linear:
+    """A linear problem with its terms. What was assembled must have them already."""
+    require_terms(a)
+    require_terms(L)
+    if not isinstance(a, ufl.Form):
+        load = None if L is None else _cached(L, (), lambda: stabilise(L))
+        forms = getattr(a, "forms", ())
+        return Linear(a, load, forms[0] if len(forms) == 1 and forms[0] is getattr(a, "a", None) else None)
+
+    def make() -> Linear:
+        left, right = with_terms(a, L, a.arguments()[1])
+        assert right is None or isinstance(right, ufl.Form)
+        return Linear(left, right, left if right is None else left - right)
+
+    return _cached(a, (L,), make)
+
+
+def stabilise_preconditioner(P: _Operator) -> _Operator:
+    """The form from which a preconditioner is made, with its terms."""
+    if not isinstance(P, ufl.Form):
+        return P
+    return _cached(P, (), lambda: stabilise(P))
 
 
 def stabilise_evolution(F: ufl.Form, u: Field) -> ufl.Form:
     """A residual in u and its time derivatives, with its terms."""
-    return F
+    return stabilise_nonlinear(F, u, None, None).F
 
 
 def stabilise_pencil(A: ufl.Form, M: ufl.Form) -> tuple[ufl.Form, ufl.Form]:
-    """The two forms of an eigenproblem, with their terms."""
+    """The two forms of an eigenproblem, with their terms.
+
+    If A has terms, a mode that M does not feel has no finite eigenvalue. So M then needs none.
+    """
+    A = _cached(A, (), lambda: stabilise(A))
+    if _hourglass_part(A).empty():
+        M = _cached(M, (), lambda: stabilise(M))
     return A, M
+
+
+def _hourglass_part(form: ufl.Form) -> ufl.Form:
+    return ufl.Form([i for i in form.integrals() if i.metadata().get(measures.KEY) == measures.HOURGLASS])
+
+
+def _cached(form: ufl.Form, others: tuple[object, ...], make: Callable[[], _Result]) -> _Result:
+    """The last result for a form, if the other parts of its problem are the same objects."""
+    cache = cache_of(form)
+    key = ("stabilised", len(others))
+    if key not in cache or any(old is not new for old, new in zip(cache[key][0], others, strict=True)):
+        cache[key] = (others, make())
+    return cache[key][1]

@@ -1,55 +1,69 @@
-"""The hourglass penalties that suit a tangent, whether its coefficients are arrays or UFL expressions.
+"""The rules that turn a stiffness into hourglass penalties.
 
-A wave along a unit vector n meets a term's coefficient times one factor n_a for each derivative. A penalty is a
-multiple of the mean of that stiffness over all directions, less the stiff directions, which would lock the soft ones.
-Nothing here is added in place, since that would change a function.
+A wave along a unit vector n meets a term's coefficient times one factor n_a for each derivative. A
+penalty is a multiple of that stiffness in the soft directions, since the stiff ones would lock them.
+Where a rule depends on the coefficients' values, it does so by a conditional in the penalty. So a
+coefficient that is zero acts as one that is absent, and a penalty follows later changes.
 """
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from enum import StrEnum
+from functools import cache, cached_property
 from itertools import combinations, permutations, product
 from math import prod
-from typing import Any, NamedTuple
+from typing import TypeAlias
 
 import numpy as np
+import ufl
+from ufl.classes import Expr
 
 from nom_firedrake.bodies.checks import bounding_box
+from nom_firedrake.frontend.diagnostics import SupportRadius
 from nom_firedrake.spaces.space import Space
+from nom_firedrake.stabilisation.tangent import Scalar, Term, is_number
 
-#: The best penalty for a unit bending stiffness, in a support of unit radius.
-_BENDING = 20.0
-#: The penalty for a unit speed of advection, in a support of unit radius.
-_ADVECTION = 0.15
-#: The square of the wave number, in a support of unit radius, at which one field's hold on another is taken.
-_WAVE = 1.5
-#: The factor on advection in that hold.
-_SWEEP = 3.0
+# studies/penalty_constants.py measures the next five. R is the support's radius.
+#: The penalty for a bending stiffness D is this times D / R**2.
+BENDING = 20.0
+#: The least penalty for a speed of advection b is this times b R.
+ADVECTION = 0.15
+#: A pressure's Schur complement is taken for a wave whose number squared is this over R**2.
+WAVE = 1.5
+#: That wave meets this times its number times the speed of advection.
+SWEEP = 3.0
+#: A diffusivity's penalty is at most about this times d times the least diffusivity.
+ANISOTROPY = 3
+#: A share that is as good as none, but keeps a sign. Any value from rounding up to 1e-4 works.
+_TRACE = 1e-6
 
-
-class Term(NamedTuple):
-    """The product of a test function's component, differentiated along some axes, and a trial function's."""
-
-    test: int
-    test_axes: tuple[int, ...]
-    trial: int
-    trial_axes: tuple[int, ...]
-
-    @property
-    def axes(self) -> tuple[int, ...]:
-        """Those of all its derivatives."""
-        return self.test_axes + self.trial_axes
-
-    @property
-    def sign(self) -> int:
-        """Its sign once integration by parts has left half the derivatives, rounded down, on the test function."""
-        return (-1) ** abs(len(self.test_axes) - len(self.axes) // 2)
-
-
-Terms = Mapping[Term, Any]
+Terms: TypeAlias = dict[Term, Scalar]
 #: By the component of the test function and that of the trial function.
-Penalties = dict[tuple[int, int], Any]
+Penalties: TypeAlias = dict[tuple[int, int], Scalar]
+_Tensor: TypeAlias = list[list[Scalar]]
+
+
+class Rule(StrEnum):
+    """A way to choose a field's penalty."""
+
+    DIFFUSION = "diffusion"
+    SOLID = "solid"
+    SECANT = "secant"
+    PLATE = "plate"
+    PRESSURE = "pressure"
+    NONE = "none"
+
+    @property
+    def formula(self) -> str:
+        """The penalty in words, with d the dimension and R the support's radius."""
+        return {
+            Rule.DIFFUSION: f"d times the diffusivity, and at least {ADVECTION:g} R times the speed",
+            Rule.SOLID: "d times the shear modulus of the undeformed body",
+            Rule.SECANT: "d times the secant modulus at the size of the differences between neighbours",
+            Rule.PLATE: f"{BENDING:g} / R**2 times the bending stiffness",
+            Rule.PRESSURE: f"the Schur complement for a wave number squared of {WAVE:g} / R**2",
+            Rule.NONE: "zero",
+        }[self]
 
 
 def components(V: Space) -> list[tuple[Space, range]]:
@@ -58,163 +72,301 @@ def components(V: Space) -> list[tuple[Space, range]]:
     return [(field, range(k, k + field.width)) for field, k in zip(V, starts, strict=True) if not field.is_real]
 
 
-@dataclass
 class Chooser:
     """Chooses penalties for forms whose test function is in V. Its methods are collective.
 
+    Args:
+        rules: the rule that was named for each field of V, or None for all that apply.
+        inertia: for each component, the coefficient of its own time derivative, if it has one.
+
     Attributes:
-        radius: gives a field's support radius.
-        where: gives its second argument where its first is positive, and elsewhere its third.
-        softens: whether to leave out stiff directions. Those of a nonlinear law turn with the state, and do not lock.
+        applied: the rules that have given each field, by its number, a penalty.
+        doubts: for two fields, an expression that is positive where either could be a pressure.
     """
 
-    V: Space
-    radius: Callable[[Space], Any]
-    where: Callable[[Any, Any, Any], Any]
-    softens: bool = True
+    def __init__(self, V: Space, rules: Sequence[Rule | None], inertia: Mapping[int, Scalar]) -> None:
+        self._V = V
+        self._dim = V.geometry.dim
+        self._rules = rules
+        self._inertia = inertia
+        self._radius: Callable[[Space], Expr] = cache(SupportRadius)
+        self.applied: dict[int, set[Rule]] = defaultdict(set)
+        self.doubts: dict[tuple[int, int], Scalar] = {}
 
-    @property
-    def _dim(self) -> int:
-        return self.V.geometry.dim
-
-    def of_stiffness(self, terms: Terms, W: Space) -> Penalties:
-        """The penalties for the terms with an even number of derivatives, when the trial function is in W."""
-        V, parts = self.V, defaultdict[tuple[int, int], list[Any]](list)
-        solids = [rows for field, rows in components(V) if V == W and self._is_solid(_block(terms, rows, rows), field)]
-        for (field, rows), (other, columns) in product(components(V), components(W)):
-            block, alike = _block(terms, rows, columns), field.value_shape == other.value_shape
-            # A solid's penalty leaves its bulk modulus out, so terms that tie it to other fields could outweigh it.
-            if not alike and (V != W or rows in solids or columns in solids):
-                continue
-            is_solid, is_own = alike and self._is_solid(block, field), alike and (V != W or rows == columns)
-            shear = self._shear_modulus(block) if is_solid else None
-            for i, k in dict.fromkeys((term.test, term.trial) for term in block):
-                own = {term: value for term, value in block.items() if (term.test, term.trial) == (i, k)}
-                modulus = (shear if i == k else None) if is_solid else self._diffusivity(own, is_own and i == k)
-                if modulus is not None:
-                    penalty = self._dim * modulus
-                    parts[rows[i], columns[k]].append(
-                        self._swept(penalty, own, field) if is_own and i == k else penalty
-                    )
-                for term, value in own.items():
-                    if len(term.axes) > 2 and (share := term.sign * _mean_over_directions(term.axes, self._dim)):
-                        length = self.radius(field) ** (len(term.axes) - 2)
-                        parts[rows[i], columns[k]].append(share * _BENDING / length * value)
-        return {pair: sum(some) for pair, some in parts.items()}
-
-    def of_constraints(self, terms: Terms, own: Terms, on_body: bool = False) -> Penalties:
-        """The penalties of fields, such as a pressure, that are held through another: from the Schur complement.
+    def penalties(self, terms: Terms, W: Space, own: Terms) -> Penalties:
+        """The penalties for a function in W.
 
         Args:
-            terms: the tangent by the function that is to be penalised.
-            own: the tangent by the unknown, which differs from `terms` for a rate or an earlier step.
-            on_body: whether to take waves as long as the body, and only fields that are tied to another's slope.
+            terms: the stiffness by that function.
+            own: the stiffness by the unknown, which differs for a rate or an earlier step.
         """
-        parts = defaultdict[tuple[int, int], list[Any]](list)
-        for (field, rows), (other, columns) in permutations(components(self.V), 2):
-            step = len(other.value_shape) - len(field.value_shape)
-            is_held = not on_body and (step > 0 or not _block(own, rows, rows))
-            if step < 0 or not (is_held or _is_slope(own, rows, columns)):
-                continue
-            for i, j, axis in product(rows, columns, range(self._dim)):
-                there, back = _along(terms, i, j, (axis,)), _along(own, j, i, (axis,))
-                mass, stiffness = _along(own, j, j, ()), _along(own, j, j, (axis, axis))
-                if there and back and (mass or stiffness):
-                    square = (2 * np.pi / self._extent) ** 2 if on_body else _WAVE / self.radius(field) ** 2
-                    resistance = self._resistance(sum(mass), stiffness, self._speed_squared(own, j), square)
-                    parts[i, i].append(self._ratio(sum(there) * sum(back), resistance))
-        return {pair: sum(some) for pair, some in parts.items()}
+        found = self._of_stiffness(terms, W)
+        if W == self._V:
+            for (field, rows), (other, columns) in permutations(components(W), 2):
+                if self._rule(field) in (None, Rule.PRESSURE, Rule.PLATE):
+                    self._add_pressure(found, terms, own, (field, rows), (other, columns))
+        return {pair: penalty for pair, penalty in found.items() if not is_number(penalty, 0)}
 
-    def of_all(self, terms: Terms, own: Terms) -> Penalties:
-        """Both kinds together, for a trial function in V."""
-        found, slopes = self.of_stiffness(terms, self.V), self.of_constraints(terms, own, on_body=True)
-        for pair, held in self.of_constraints(terms, own).items():
-            total = found.get(pair, 0) + held
-            if pair in slopes and pair in found:
-                shear = sum(sum(_along(terms, *pair, (a, a))) for a in range(self._dim))
-                # A thick plate's rotations undo its shear. What is left is bending, which at order 1 must not be
-                # penalised as on the scale of a support.
-                total = self.where(-held * shear, found[pair] * abs(1 + self._ratio(slopes[pair], shear)), total)
-            found[pair] = total
+    def _rule(self, field: Space) -> Rule | None:
+        return self._rules[self._number(field)]
+
+    def _number(self, field: Space) -> int:
+        return (field.index or 0) if self._V.is_mixed else 0
+
+    def _note(self, field: Space, rule: Rule, penalty: Scalar) -> None:
+        if not is_number(penalty, 0):
+            self.applied[self._number(field)].add(rule)
+
+    def _of_stiffness(self, terms: Terms, W: Space) -> Penalties:
+        """The penalties for the terms with an even number of derivatives."""
+        found: Penalties = {}
+        strains = {rows: self._is_solid(_block(terms, rows, rows), field) for field, rows in components(W)}
+        for (field, rows), (other, columns) in product(components(self._V), components(W)):
+            block = _block(terms, rows, columns)
+            if not block or self._rule(field) == Rule.NONE or field.operators is not other.operators:
+                continue
+            if field.value_shape == other.value_shape:
+                is_solid = self._is_solid(block, field)
+                shear = 0.0 if is_number(is_solid, 0) else self._shear_modulus(block)
+                is_own = W != self._V or rows == columns
+            elif W == self._V:
+                # A solid's penalty leaves its bulk modulus out, so its ties to other fields could outweigh it.
+                is_solid = strains[rows] + strains[columns]
+                shear = 0.0
+                is_own = False
+            else:
+                continue
+            for i, k in dict.fromkeys((term.test, term.trial) for term in block):
+                own = {term: value for term, value in block.items() if (term.test, term.trial) == (i, k)}
+                penalty = self._of_second_order(own, field, is_solid, shear if i == k else 0.0)
+                if is_own and i == k:
+                    penalty = self._with_advection(penalty, own, field)
+                found[rows[i], columns[k]] = self._with_bending(penalty, own, field)
         return found
+
+    def _of_second_order(self, own: Terms, field: Space, is_solid: Scalar, shear: Scalar) -> Scalar:
+        """The penalty for the terms with two derivatives between two components.
+
+        On a grid the hourglass form is normalised by the sum over the d axes. So d times a
+        diffusivity restores about the stiffness of linear elements, and in 1D exactly that.
+        """
+        if self._rule(field) == Rule.PLATE and any(len(term.axes) > 2 for term in own):
+            return 0.0
+        self._note(field, Rule.SOLID, shear)
+        is_known = not isinstance(is_solid, Expr)
+        diffusivity = 0.0 if is_known and is_solid else _soft_mean(self._tensor(own))
+        self._note(field, Rule.DIFFUSION, diffusivity if is_known else 0.0)
+        return self._dim * _where(is_solid, shear, diffusivity)
+
+    def _tensor(self, own: Terms) -> _Tensor:
+        """The symmetric tensor of the terms with two derivatives between two components."""
+        tensor: _Tensor = [[0.0] * self._dim for _ in range(self._dim)]
+        for term, value in own.items():
+            if len(term.axes) == 2:
+                a, b = term.axes
+                share = term.sign * value if a == b else term.sign * value / 2
+                tensor[a][b] = tensor[b][a] = tensor[a][b] + share
+        return tensor
+
+    def _is_solid(self, block: Terms, field: Space) -> Scalar:
+        """Positive where a vector's components are coupled as by a strain or a divergence.
+
+        Between two species the coupling is a diffusivity, which has one sign in all directions.
+        Between two components of a displacement it goes as n_i n_k, which has both.
+        """
+        is_vector = self._dim > 1 and field.value_shape in ((self._dim,), (3,))
+        if not is_vector or self._rule(field) in (Rule.DIFFUSION, Rule.SOLID):
+            return float(is_vector and self._rule(field) == Rule.SOLID)
+        total: Scalar = 0.0
+        for i, k in permutations(range(self._dim), 2):
+            K = self._tensor({term: value for term, value in block.items() if (term.test, term.trial) == (i, k)})
+            total += _where(K[i][k] ** 2 - (1 + _TRACE) * K[i][i] * K[k][k], 1.0, 0.0)
+        return total
+
+    def _shear_modulus(self, block: Terms) -> Scalar:
+        """The stiffness of transverse waves, in which neither a bulk modulus nor a fibre has a part.
+
+        In a plane it is ``a + b cos 4t + c sin 4t`` at the angle t, and this is the harmonic mean of
+        its extremes. It is at most the stiffness of longitudinal waves, which curl-curl lacks.
+        """
+        second = {t: value for t, value in block.items() if len(t.axes) == 2 and max(t.test, t.trial) < self._dim}
+        angles = np.arange(16) * np.pi / 16  # enough to integrate these polynomials exactly
+
+        def mean(motion: np.ndarray, along: np.ndarray, wave: np.ndarray | float) -> Scalar:
+            total: Scalar = 0.0
+            for term, value in second.items():
+                shape = motion[term.test] * motion[term.trial] * along[term.axes[0]] * along[term.axes[1]]
+                total += term.sign * round(float(np.mean(shape * wave)), 12) * value
+            return total
+
+        moduli = []
+        for plane in combinations(range(self._dim), 2):
+            along, across = np.zeros((2, self._dim, len(angles)))
+            along[list(plane)] = np.cos(angles), np.sin(angles)
+            across[list(plane)] = -np.sin(angles), np.cos(angles)
+            a = mean(across, along, 1.0)
+            b = mean(across, along, 2 * np.cos(4 * angles))
+            c = mean(across, along, 2 * np.sin(4 * angles))
+            harmonic = _ratio(_at_least_zero(a**2 - b**2 - c**2), a)
+            longitudinal = mean(along, along, 1.0)
+            moduli.append(_where(abs(harmonic) - abs(longitudinal), _signed(abs(longitudinal), a), harmonic))
+        return sum(moduli) / len(moduli)
+
+    def _with_advection(self, penalty: Scalar, own: Terms, field: Space) -> Scalar:
+        """One component's penalty, raised where advection outweighs diffusion.
+
+        Layers form across the flow, so there the diffusivity along it counts in full, as streamline
+        diffusion needs, up to that of upwinding.
+        """
+        i = next(iter(own)).test
+        velocity = [_along(own, i, i, (axis,)) for axis in range(self._dim)]
+        square = sum(speed**2 for speed in velocity)
+        if is_number(square, 0) or is_number(penalty, 0):
+            return penalty
+        K = self._tensor(own)
+        axes = range(self._dim)
+        along = self._dim * _ratio(sum(velocity[a] * K[a][b] * velocity[b] for a in axes for b in axes), square)
+        upwind = self._radius(field) ** 2 * square
+        floor = _where(along**2 - upwind, upwind, along**2)
+        return _signed(_root(_where(floor - penalty**2, floor, penalty**2) + ADVECTION**2 * upwind), penalty)
+
+    def _with_bending(self, penalty: Scalar, own: Terms, field: Space) -> Scalar:
+        """A penalty with that of higher derivatives. Tension adds to it, and compression takes nothing away."""
+        if self._rule(field) not in (None, Rule.PLATE):
+            return penalty
+        bending: Scalar = 0.0
+        for term, value in own.items():
+            if len(term.axes) > 2:
+                share = term.sign * _mean_over_directions(term.axes, self._dim)
+                bending += share * BENDING * value / self._radius(field) ** (len(term.axes) - 2)
+        self._note(field, Rule.PLATE, bending)
+        return bending + _where(-bending * penalty, 0.0, penalty)
+
+    def _add_pressure(
+        self, found: Penalties, terms: Terms, own: Terms, held: tuple[Space, range], holder: tuple[Space, range]
+    ) -> None:
+        """Add the penalty of a field, such as a pressure, that has a stiffness only through another."""
+        field, rows = held
+        other, columns = holder
+        is_slope = _is_slope(own, rows, columns)
+        step = len(other.value_shape) - len(field.value_shape)
+        if step < 0 and self._rule(field) != Rule.PRESSURE:
+            return
+        for i in rows:
+            schur = self._schur_complement(terms, own, i, columns, WAVE / self._radius(field) ** 2)
+            if is_number(schur, 0):
+                continue
+            stiffness = found.get((i, i), 0.0)
+            total = stiffness + schur
+            if self._rule(field) != Rule.PRESSURE:
+                total = _where(self._needs_none(own, i, held, holder), stiffness, total)
+            if is_slope and not is_number(stiffness, 0):
+                # A thick plate's rotations undo its shear. What is left is bending, which at order 1
+                # must be penalised as for the longest wave in the body.
+                shear = sum(_along(terms, i, i, (axis, axis)) for axis in range(self._dim))
+                longest = self._schur_complement(terms, own, i, columns, (2 * np.pi / self._extent) ** 2)
+                total = _where(-schur * shear, stiffness * abs(1 + _ratio(longest, shear)), total)
+                self._note(field, Rule.PLATE, total)
+            elif self._rule(field) == Rule.PLATE:
+                continue
+            else:
+                self._note(field, Rule.PRESSURE, total)
+            found[i, i] = total
+
+    def _needs_none(self, own: Terms, i: int, held: tuple[Space, range], holder: tuple[Space, range]) -> Scalar:
+        """Positive where a component is no pressure to another field, though each has the other's derivative."""
+        columns = holder[1]
+        # With a time derivative on both sides, as in acoustics, there is no constraint.
+        carries_waves = abs(self._inertia.get(i, 0.0)) * sum(abs(self._inertia.get(j, 0.0)) for j in columns)
+        if len(holder[0].value_shape) > len(held[0].value_shape):
+            return carries_waves
+        # Of two fields of one shape, the pressure is the one with no stiffness, or else with no mass.
+        axes = range(self._dim)
+        own_stiffness = sum(abs(_along(own, i, i, (a, a))) for a in axes)
+        other_stiffness = sum(abs(_along(own, j, j, (a, a))) for j in columns for a in axes)
+        own_mass = abs(_along(own, i, i, ()))
+        other_mass = sum(abs(_along(own, j, j, ())) for j in columns)
+        coupling = sum(abs(_along(own, i, j, (a,)) * _along(own, j, i, (a,))) for j in columns for a in axes)
+        # Two masses that even the longest wave hardly feels cannot tell which.
+        masses = own_mass * other_mass * (self._extent / (2 * np.pi)) ** 2
+        doubt = _where(masses, _where(own_stiffness + other_stiffness + carries_waves, 0.0, 1.0), 0.0)
+        if self._rule(holder[0]) is None:
+            self.doubts[self._number(held[0]), self._number(holder[0])] = doubt * (1e-3 * coupling - masses)
+        return _where(carries_waves + own_stiffness, 1.0, _where(other_stiffness, 0.0, own_mass))
+
+    def _schur_complement(self, terms: Terms, own: Terms, i: int, columns: range, square: Scalar) -> Scalar:
+        """A component's stiffness through some others, summed over the axes, for a wave number squared."""
+        total: Scalar = 0.0
+        for j, axis in product(columns, range(self._dim)):
+            coupling = _along(terms, i, j, (axis,)) * _along(own, j, i, (axis,))
+            if is_number(coupling, 0):
+                continue
+            mass = _along(own, j, j, ())
+            viscous = _along(own, j, j, (axis, axis)) * square
+            speed_squared = sum(_along(own, j, j, (a,)) ** 2 for a in range(self._dim))
+            size = _root((abs(viscous) + abs(mass)) ** 2 + SWEEP**2 * square * speed_squared)
+            # A reaction may have either sign, so the viscous term decides.
+            total += _ratio(coupling, _signed(size, _where(abs(viscous), viscous, mass)))
+        return total
 
     @cached_property
     def _extent(self) -> float:
-        lo, hi = bounding_box(self.V.comm, self.V.geometry.points)
+        lo, hi = bounding_box(self._V.comm, self._V.geometry.points)
         return float(np.max(hi - lo))
 
-    def _ratio(self, a: Any, b: Any) -> Any:
-        return 0 if _is_same(b, 0) else self.where(abs(b), a / b, 0)
 
-    def _root(self, square: Any, sign: Any) -> Any:
-        return self.where(square, self.where(-sign, -1, 1) * square**0.5, 0)
-
-    def _speed_squared(self, terms: Terms, i: int) -> Any | None:
-        speeds = [sum(some) for axis in range(self._dim) if (some := _along(terms, i, i, (axis,)))]
-        return sum(speed**2 for speed in speeds) if speeds else None
-
-    def _swept(self, penalty: Any, own: Terms, field: Space) -> Any:
-        """One component's penalty, raised where advection outweighs diffusion."""
-        speed = self._speed_squared(own, next(iter(own)).test)
-        return (
-            penalty
-            if speed is None
-            else self._root(penalty**2 + (_ADVECTION * self.radius(field)) ** 2 * speed, penalty)
-        )
-
-    def _resistance(self, mass: Any, stiffness: list[Any], speed: Any | None, square: Any) -> Any:
-        """What a component opposes to a wave. It has the stiffness's sign, since a reaction may have either."""
-        if not stiffness:
-            return mass
-        viscous = sum(stiffness) * square
-        size = (abs(viscous) + abs(mass)) ** 2 + (0 if speed is None else _SWEEP**2 * square * speed)
-        return self._root(size, viscous + 1e-9 * mass)
-
-    def _diffusivity(self, own: Terms, softens: bool) -> Any | None:
-        """The mean over all directions, or several times the least if that is less."""
-        axes = range(self._dim)
-        parts = [[_along(own, *next(iter(own))[::2], (a, b)) for b in axes] for a in axes]
-        if not any(parts[a][a] for a in axes):
-            return None
-        K = [[(sum(parts[a][b]) + sum(parts[b][a])) / 2 if a != b else sum(parts[a][a]) for b in axes] for a in axes]
-        mean = sum(K[a][a] for a in axes) / self._dim
-        is_round = all(_is_same(K[a][b], K[0][0] if a == b else 0) for a in axes for b in axes)
-        if is_round or not (softens and self.softens):
-            return mean
-        K = [[self._ratio(entry, mean) for entry in row] for row in K]
-        minors = sum(_determinant(K, some) for some in combinations(axes, self._dim - 1))
-        roundness = self._dim * self._ratio(_determinant(K, axes), minors)  # the harmonic mean over the mean
-        return mean * (1 - (1 - 1e-6) * (1 - self.where(roundness, roundness, 0)) ** 3)
-
-    def _is_solid(self, block: Terms, field: Space) -> bool:
-        """Whether a vector's components are coupled across directions, as by a strain or a divergence."""
-        crossed = any(len(set(term.axes)) == len(term.axes) == 2 and term.test != term.trial for term in block)
-        return crossed and field.value_shape in ((self._dim,), (3,))
-
-    def _shear_modulus(self, block: Terms) -> Any | None:
-        """The stiffness of transverse waves, which neither a bulk modulus nor a fibre has a part in.
-
-        In a plane it is ``a + b cos 4t + c sin 4t`` at the angle t. This is the harmonic mean of its extremes.
-        """
-        second = {t: value for t, value in block.items() if len(t.axes) == 2 and max(t.test, t.trial) < self._dim}
-        if not any(t.test == t.trial != t.axes[0] == t.axes[1] for t in second):
-            return None
-        angles, moduli = np.arange(16) * np.pi / 16, []
-        for plane in map(list, combinations(range(self._dim), 2)):
-            along, across = np.zeros((2, self._dim, len(angles)))
-            along[plane], across[plane] = (np.cos(angles), np.sin(angles)), (-np.sin(angles), np.cos(angles))
-            shapes = {
-                t: t.sign * across[t.test] * across[t.trial] * along[t.axes[0]] * along[t.axes[1]] for t in second
-            }
-            a, b, c = (
-                sum(round(float(np.mean(shapes[t] * wave)), 12) * value for t, value in second.items())
-                for wave in (1, 2 * np.cos(4 * angles), 2 * np.sin(4 * angles))
-            )
-            moduli.append(a - self._ratio(b**2 + c**2, a) if self.softens else a)
-        return sum(moduli) / len(moduli)
+def _soft_mean(K: _Tensor) -> Scalar:
+    """The mean of a diffusivity over all directions, or several times the least if that is less."""
+    dim = len(K)
+    axes = range(dim)
+    if all(_is_same(K[a][b], K[0][0] if a == b else 0.0) for a in axes for b in axes):
+        return K[0][0]
+    mean = sum(K[a][a] for a in axes) / dim
+    if is_number(mean, 0):
+        return 0.0
+    shape = [[_ratio(entry, mean) for entry in row] for row in K]
+    minors = sum(_determinant(shape, some) for some in combinations(axes, dim - 1))
+    roundness = dim * _ratio(_determinant(shape, axes), minors)  # the harmonic mean over the mean
+    roundness = _where(minors, _at_least_zero(roundness), 0.0)
+    return mean * (1 - (1 - _TRACE) * (1 - roundness) ** ANISOTROPY)
 
 
-def _block(terms: Terms, rows: range, columns: range) -> dict[Term, Any]:
+def _where(test: Scalar, positive: Scalar, otherwise: Scalar) -> Scalar:
+    """One value where a test is positive, and another elsewhere."""
+    if not isinstance(test, Expr) or is_number(test, 0):
+        return positive if not is_number(test, 0) and test > 0 else otherwise
+    if _is_same(positive, otherwise):
+        return positive
+    return ufl.conditional(ufl.gt(test, 0), positive, otherwise)
+
+
+def _ratio(a: Scalar, b: Scalar) -> Scalar:
+    """a / b, and zero where b is."""
+    if is_number(a, 0) or is_number(b, 0):
+        return 0.0
+    return _where(abs(b), a / b, 0.0)
+
+
+def _root(square: Scalar) -> Scalar:
+    """A square root whose derivative is finite at zero."""
+    return _where(square, square**0.5, 0.0)
+
+
+def _at_least_zero(value: Scalar) -> Scalar:
+    return _where(value, value, 0.0)
+
+
+def _signed(size: Scalar, sign: Scalar) -> Scalar:
+    """A size with the sign of another value, and zero where that is."""
+    return _where(sign, size, _where(-sign, -size, 0.0))
+
+
+def _is_same(a: Scalar, b: Scalar) -> bool:
+    """Whether two numbers or expressions are plainly equal."""
+    return bool(ufl.as_ufl(a) == ufl.as_ufl(b))
+
+
+def _block(terms: Terms, rows: range, columns: range) -> Terms:
     """The terms between two fields, with the components counted within each."""
     return {
         term._replace(test=term.test - rows.start, trial=term.trial - columns.start): value
@@ -230,27 +382,24 @@ def _is_slope(terms: Terms, rows: range, columns: range) -> bool:
     return all(wanted in found for wanted, found in zip(((1, 0), (0, 1), (0, 0)), orders, strict=True))
 
 
-def _along(terms: Terms, test: int, trial: int, axes: tuple[int, ...]) -> list[Any]:
-    """The coefficients of the terms between two components that have just these derivatives."""
-    return [t.sign * value for t, value in terms.items() if (t.test, t.trial, t.axes) == (test, trial, axes)]
+def _along(terms: Terms, test: int, trial: int, axes: tuple[int, ...]) -> Scalar:
+    """The sum of the coefficients of the terms between two components that have just these derivatives."""
+    wanted = (test, trial, axes)
+    return sum((t.sign * value for t, value in terms.items() if (t.test, t.trial, t.axes) == wanted), 0.0)
 
 
-def _is_same(a: Any, b: Any) -> bool:
-    """Whether two numbers or expressions are plainly equal. Arrays never are, since ranks might differ on that."""
-    return not isinstance(a, np.ndarray) and not isinstance(b, np.ndarray) and bool(a == b)
-
-
-def _determinant(K: list[list[Any]], axes: Sequence[int]) -> Any:
+def _determinant(K: _Tensor, axes: Sequence[int]) -> Scalar:
     """That of some rows and the same columns."""
-    return sum(
-        (-1) ** sum(a > b for a, b in combinations(order, 2)) * prod(K[a][b] for a, b in zip(axes, order, strict=True))
-        for order in permutations(axes)
-    )
+    total: Scalar = 0.0
+    for order in permutations(axes):
+        sign = (-1) ** sum(a > b for a, b in combinations(order, 2))
+        total += sign * prod(K[a][b] for a, b in zip(axes, order, strict=True))
+    return total
 
 
 def _mean_over_directions(axes: Sequence[int], dim: int) -> float:
     """The mean, over the unit sphere, of the product of the coordinates along some axes."""
     powers = Counter(axes).values()
     if any(power % 2 for power in powers):
-        return 0
+        return 0.0
     return prod(prod(range(1, power, 2)) for power in powers) / prod(range(dim, dim + len(axes), 2))

@@ -1,211 +1,248 @@
-"""The coefficients of a form's tangent under dx, as UFL scalars."""
+"""A residual's fluxes, tangents and hourglass terms as scalar arithmetic, and back to UFL."""
 
 import math
-from collections.abc import Collection, Hashable, Iterable
+import operator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import ufl
-from ufl.algorithms.analysis import extract_arguments, extract_type
 from ufl.classes import Expr
 
 from nom_firedrake.forms.arithmetic import Arithmetic
-from nom_firedrake.forms.measures import bond_sum
-from nom_firedrake.stabilisation.rules import Term, components
 from nom_firedrake.forms.scalarise import OPERATORS, Polynomial, Scalariser, Symbol, expand
 from nom_firedrake.geometry.labels import Label
-from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.spaces.field import Field
 
+ADD = "{} + {}"
+MULTIPLY = "{} * {}"
+_RECIPROCAL = "1 / {}"
+_SELECT = "{} ? {} : {}"
+_POWER = "__builtin_powi({}, "
+_BOND_SUM = "sum({})"
 _CLASSES = {template: kind for kind, template in OPERATORS.items()}
-_SELECT, _POWER = "{} ? {} : {}", "__builtin_powi({}, "
+_PLAIN: dict[str, Callable[..., "Scalar"]] = {
+    ADD: operator.add,
+    MULTIPLY: operator.mul,
+    _RECIPROCAL: lambda a: 1 / a,
+    "pow({}, {})": operator.pow,
+}
 
-#: For each region, the node of each term's coefficient.
-Nodes = dict[Label, dict[Term, int]]
+#: A UFL scalar, or a number where it is known to be one.
+Scalar: TypeAlias = Expr | float
 
 
-class _Input(NamedTuple):
+class Term(NamedTuple):
+    """The product of a test function's component, differentiated along some axes, and a trial function's."""
+
+    test: int
+    test_axes: tuple[int, ...]
+    trial: int
+    trial_axes: tuple[int, ...]
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """Those of all its derivatives."""
+        return self.test_axes + self.trial_axes
+
+    @property
+    def sign(self) -> int:
+        """Its sign once integration by parts has left half the derivatives, rounded down, on the test function."""
+        return (-1) ** abs(len(self.test_axes) - len(self.axes) // 2)
+
+
+class Input(NamedTuple):
     """A number that a coefficient reads; and if that is a derivative of a function, which."""
 
     scalar: Expr
-    gradient_of: Field | None = None
+    function: Field | None = None
     component: int = 0
     axes: tuple[int, ...] = ()
 
 
-class Tangents:
-    """The tangents of some integrals over the volume, by their trial function or by any of their functions.
+class Factor(NamedTuple):
+    """A component of an argument or of a hourglass residual, differentiated along some axes."""
 
-    Attributes:
-        differentiated: the functions whose derivatives they hold.
-    """
+    function: Expr
+    component: int
+    axes: tuple[int, ...]
+    is_on_bonds: bool
 
-    def __init__(self, integrals: Iterable[ufl.Integral]) -> None:
-        self.arithmetic, self._form = Arithmetic(), expand(ufl.Form(list(integrals)))
-        operands = (gradient.ufl_operands[0] for gradient in extract_type(self._form, ufl.classes.Grad))
-        self.differentiated = {f for f in operands if isinstance(f, Field)}
-        self._axes: list[tuple[int, ...]] = []
+    @property
+    def is_test(self) -> bool:
+        """Whether it is of the test function."""
+        return isinstance(self.function, ufl.Argument) and self.function.number() == 0
+
+
+#: For each region, the node of each term's coefficient.
+Tangent: TypeAlias = dict[Label, dict[Term, int]]
+
+
+class Coefficients:
+    """Parts expanded integrals into products of arguments, each with a node as its coefficient."""
+
+    def __init__(self) -> None:
+        self.arithmetic = Arithmetic()
+        self._factors: list[Factor] = []
         self._names: dict[Hashable, str] = {}
-        self._values: dict[Hashable, dict[int, Any]] = {}
-        self._slopes: dict[tuple[Field, range], Expr] = {}
+        self._has_residuals = False
+        self._depth = 0
 
-    def by(self, function: Field | None) -> Nodes:
-        """The tangent by a function, or by the trial function."""
-        form, number = self._form, 1
-        if function is not None:
-            form, number = expand(ufl.derivative(form, function, ufl.Argument(function.function_space(), 2))), 2
-        nodes: Nodes = {}
+    def products(self, integral: ufl.Integral, is_hourglass: bool = False) -> Iterator[tuple[list[Factor], int]]:
+        """An integrand's products, with any test function first, and their coefficients."""
+        self._has_residuals = is_hourglass
+        for symbols, node in sorted(Scalariser(self)(integral.integrand()).items()):
+            factors = [self._factors[symbol.slot] for symbol in symbols]
+            yield sorted(factors, key=lambda factor: not factor.is_test), node
+
+    def tangent(self, integrals: Iterable[ufl.Integral], function: Expr) -> Tangent:
+        """The tangent of some integrals over the volume, by their trial function or by a function."""
+        form = ufl.Form(list(integrals))
+        direction = function
+        if isinstance(function, Field) and not form.empty():
+            direction = ufl.Argument(function.function_space(), 2)
+            form = expand(ufl.derivative(form, function, direction))
+        tangent: Tangent = {}
         for integral in form.integrals():
-            terms = nodes.setdefault(integral.subdomain_id(), {})
-            for symbols, node in sorted(Scalariser(self)(integral.integrand()).items()):
-                if [symbol.field for symbol in symbols] == [0, number]:
-                    test, trial = symbols
-                    term = Term(test.component, self._axes[test.slot], trial.component, self._axes[trial.slot])
+            terms = tangent.setdefault(integral.subdomain_id(), {})
+            for factors, node in self.products(integral):
+                if len(factors) != 2 or any(factor.is_on_bonds for factor in factors):
+                    continue  # a load, or a bond sum, which has a stiffness of its own
+                test, trial = factors
+                if trial.function.number() == direction.number():
+                    term = Term(test.component, test.axes, trial.component, trial.axes)
                     terms[term] = self.arithmetic.add(terms.get(term, self.arithmetic.zero), node)
-        return nodes
+        return tangent
 
-    def value(self, node: int, functions: Collection[Field] = (), at_rest: bool = True) -> Expr | float:
-        """A node, with the gradients of some functions taken as zero, or else as typical of their differences.
+    def fluxes(self, integrals: Iterable[ufl.Integral]) -> dict[Label, dict[tuple[int, int], int]]:
+        """For each region, what multiplies each test component's derivative along each axis."""
+        fluxes: dict[Label, dict[tuple[int, int], int]] = {}
+        for integral in integrals:
+            nodes = fluxes.setdefault(integral.subdomain_id(), {})
+            for (test, *others), node in self.products(integral):
+                if not others and len(test.axes) == 1 and not test.is_on_bonds:
+                    key = (test.component, test.axes[0])
+                    nodes[key] = self.arithmetic.add(nodes.get(key, self.arithmetic.zero), node)
+        return fluxes
 
-        It is NaN if that leaves it without a value.
-        """
-        values = self._values.setdefault((frozenset(functions), at_rest), {})
-        for step in self.arithmetic.schedule([node], values):
-            read = self.arithmetic.inputs.get(step)
-            if isinstance(read, _Input):
-                values[step] = read.scalar
-                if read.gradient_of is not None and read.gradient_of in frozenset(functions):
-                    if at_rest:
-                        values[step] = 0.0
-                    elif len(read.axes) == 1:
-                        values[step] = self._typical(read.gradient_of, read.component, *read.axes)
-            else:
-                template, operands = self.arithmetic.operation(step)
-                values[step] = _apply(template, [values[operand] for operand in operands])
-        return values[node]
+    def reads(self, node: int) -> Input | None:
+        """The input that a node is, if it is one."""
+        read = self.arithmetic.inputs.get(node)
+        return read if isinstance(read, Input) else None
 
-    def reads_gradients(self, node: int, functions: Collection[Field]) -> bool:
-        """Whether a node depends on the gradient of one of some functions."""
-        reads = map(self.arithmetic.inputs.get, self.arithmetic.schedule([node]))
-        return any(isinstance(read, _Input) and read.gradient_of in frozenset(functions) for read in reads)
-
-    def parity(self, nodes: Collection[int], functions: Collection[Field]) -> set[float]:
-        """The factors by which nodes change when the functions' gradients change sign.
-
-        NaN stands for any other change, and for a node that switches at some gradient, as at a yield stress.
-        """
-        signs: dict[int, float] = {}
-        moving: set[int] = set()
+    def dependants(self, nodes: Iterable[int], is_chosen: Callable[[Input], bool]) -> set[int]:
+        """Those of some nodes and their operands that depend on the chosen inputs."""
+        found: set[int] = set()
         for node in self.arithmetic.schedule(nodes):
-            read, (template, operands) = self.arithmetic.inputs.get(node), self.arithmetic.operation(node)
-            given = [signs[operand] for operand in operands]
-            if isinstance(read, _Input) and read.gradient_of in frozenset(functions):
-                signs[node] = -1
-            elif template == _SELECT and operands[0] in moving:
-                signs[node] = math.nan
-            elif template in ("{} * {}", "1 / {}"):
-                signs[node] = math.prod(given)
-            elif template.startswith(_POWER):
-                signs[node] = given[0] ** _exponent(template)
-            elif template == OPERATORS[ufl.classes.Abs]:
-                signs[node] = abs(given[0])
-            elif template == "{} + {}" and given == [-1, -1]:
-                signs[node] = -1
-            else:
-                signs[node] = 1 if set(given) <= {1} else math.nan
-            if signs[node] == -1 or moving.intersection(operands):
-                moving.add(node)
-        return {signs[node] for node in nodes}
+            read = self.reads(node)
+            operands = self.arithmetic.operation(node)[1]
+            if (read is not None and is_chosen(read)) or found.intersection(operands):
+                found.add(node)
+        return found
 
     def __call__(self, terminal: Expr, component: tuple[int, ...], axes: tuple[int, ...], side: str) -> Polynomial:
-        """A component of a terminal's derivative, for the `Scalariser`."""
-        if side and isinstance(terminal, ufl.Argument):
-            return {}  # within a bond sum, which has a stiffness of its own
+        """For the `Scalariser`: a component of a terminal's derivative."""
         flat = int(np.ravel_multi_index(component, terminal.ufl_shape)) if component else 0
-        if isinstance(terminal, ufl.Argument):
-            if axes not in self._axes:
-                self._axes.append(axes)
-            return {(Symbol(terminal.number(), 0, 0, flat, self._axes.index(axes), False, 0),): self.arithmetic.one}
-        scalar = terminal
+        is_residual = self._has_residuals and side and not self._depth and isinstance(terminal, Field)
+        if is_residual or isinstance(terminal, ufl.Argument):
+            self._factors.append(Factor(terminal, flat, axes, bool(side)))
+            slot = self._factors.index(self._factors[-1])
+            if slot < len(self._factors) - 1:
+                self._factors.pop()
+            return {(Symbol(0, 0, 0, 0, slot, False, 0),): self.arithmetic.one}
+        tensor = terminal
         for _ in axes:
-            scalar = ufl.classes.Grad(scalar)
-        which = (terminal, flat, axes) if axes and isinstance(terminal, Field) else ()
-        return {(): self._input(scalar, component + axes, *which)}
+            tensor = ufl.classes.Grad(tensor)
+        if side:
+            tensor = tensor(side)
+        index = component + axes
+        read = Input(tensor[index] if index else tensor)
+        if axes and isinstance(terminal, Field):
+            read = Input(read.scalar, terminal, flat, axes)
+        name = self._names.setdefault((tensor, index), f"input {len(self._names)}")
+        return {(): self.arithmetic.input(name, read)}
 
     def summing(self, operand: Expr) -> AbstractContextManager[object]:
-        """For the `Scalariser`."""
+        """For the `Scalariser`, which calls `bond_sum` next."""
+        self._depth += 1
         return nullcontext()
 
     def bond_sum(self, operand: Expr, summand: Polynomial, side: str) -> Polynomial:
-        """For the `Scalariser`: a sum of known values is read as it stands."""
-        if extract_arguments(operand):
-            return {}
-        if operand.ufl_shape or operand.ufl_free_indices:
-            return {(): self.arithmetic.apply("sum")}
-        return {(): self._input(ufl.facet_avg(operand), ())}
+        """For the `Scalariser`."""
+        self._depth -= 1
+        return {symbols: self.arithmetic.apply(_BOND_SUM + side, node) for symbols, node in summand.items()}
 
-    def _input(self, tensor: Expr, component: tuple[int, ...], *which: Any) -> int:
-        name = self._names.setdefault((tensor, component), f"input {len(self._names)}")
-        return self.arithmetic.input(name, _Input(tensor[component] if component else tensor, *which))
 
-    def _typical(self, u: Field, component: int, axis: int) -> Expr | float:
-        """An entry of a shear whose size is that of a field's differences over its bonds.
+class Values(dict[int, Scalar]):
+    """The values of nodes, given those of the inputs. Numbers fold, so that zeros stay plain to see.
 
-        The gradient itself may vanish amid an oscillation, where the penalty of a power law would be zero or infinite.
-        """
-        found = [(field, rows) for field, rows in components(u.function_space()) if component in rows]
-        if not found:
+    A node that has no value is NaN.
+    """
+
+    def __init__(self, coefficients: Coefficients, of_input: Callable[[Input], Scalar]) -> None:
+        self._coefficients = coefficients
+        self._of_input = of_input
+
+    def __missing__(self, node: int) -> Scalar:
+        arithmetic = self._coefficients.arithmetic
+        for step in arithmetic.schedule([node], self):
+            read = self._coefficients.reads(step)
+            if read is None:
+                template, operands = arithmetic.operation(step)
+                self[step] = self._apply(template, [self[operand] for operand in operands])
+            else:
+                self[step] = self._of_input(read)
+        return self[node]
+
+    def _apply(self, template: str, operands: list[Scalar]) -> Scalar:
+        if not operands:
+            return float(template)
+        numbers = [value for value in operands if isinstance(value, float)]
+        if template == _SELECT and isinstance(operands[0], float):
+            return operands[1] if operands[0] else operands[2]
+        if (template == MULTIPLY and 0 in numbers) or (template == _SELECT and numbers == [0, 0]):
             return 0.0
-        (field, rows), dim = found[0], u.function_space().geometry.dim
-        is_shear = field.value_shape == (dim,) and dim > 1
-        if (u, rows) not in self._slopes:
-            x, values = ufl.SpatialCoordinate(field.mesh()), [u[index] for index in np.ndindex(u.ufl_shape)]
-            squares = sum(ufl.jump(values[k]) ** 2 for k in rows) / ufl.dot(ufl.jump(x), ufl.jump(x))
-            mean = bond_sum(squares, field) / bond_sum(1.0, field, include_broken=True)
-            self._slopes[u, rows] = ufl.sqrt(mean / (len(rows) - is_shear) + 1e-80)
-        return 0.0 if is_shear and component - rows.start == axis else self._slopes[u, rows]
+        if any(map(math.isnan, numbers)):
+            return math.nan
+        if len(numbers) < len(operands):
+            return _operation(template, operands)
+        if template.startswith(_BOND_SUM):
+            return numbers[0]  # a sum reads its bonds' tag, so this is zero or a sample
+        try:
+            result = _operation(template, operands)
+            if isinstance(result, Expr):
+                result = result.evaluate(None, {}, (), None)
+            return float(result)
+        except (ArithmeticError, TypeError, ValueError):
+            return math.nan
 
 
-def is_number(value: Expr | float, number: float) -> bool:
+def is_number(value: Scalar, number: float) -> bool:
     """Whether a value is plainly a given number, which may be NaN."""
-    return isinstance(value, float) and (value == number or (math.isnan(value) and math.isnan(number)))
+    if isinstance(value, Expr):
+        return number == 0 and isinstance(value, ufl.classes.Zero)
+    return value == number or (math.isnan(value) and math.isnan(number))
 
 
-def _exponent(template: str) -> int:
-    return int(template[len(_POWER) : -1])
+def is_comparison(template: str) -> bool:
+    """Whether an operation compares two numbers."""
+    return _CLASSES.get(template) in (ufl.classes.LT, ufl.classes.LE, ufl.classes.GT, ufl.classes.GE)
 
 
-def _apply(template: str, operands: list[Any]) -> Expr | float:
-    """An operation of an `Arithmetic` on UFL scalars and numbers. Numbers fold, so that zeros stay plain to see."""
-    if template == "sum":
-        raise UnsupportedError(
-            "stabilise cannot take a penalty from a bond_sum of vectors or tensors. Interpolate the sum into a "
-            "Function, or write the nom.hourglass term yourself."
-        )
-    if not operands:
-        return float(template)
-    kind, known = _CLASSES.get(template), [value for value in operands if isinstance(value, float)]
-    if template == _SELECT and isinstance(operands[0], float):
-        return operands[1] if operands[0] else operands[2]
-    if (template == "{} * {}" and 0 in known) or (template == _SELECT and known == [0, 0]):
-        return 0.0
-    if any(map(math.isnan, known)):
-        return math.nan
+def _operation(template: str, operands: list[Scalar]) -> Scalar:
+    """An operation of an `Arithmetic` on UFL scalars and numbers."""
+    if template in _PLAIN:
+        return _PLAIN[template](*operands)
+    if template.startswith(_POWER):
+        return operands[0] ** int(template[len(_POWER) : -1])
+    if template.startswith(_BOND_SUM):
+        total = ufl.facet_avg(operands[0])
+        side = template.removeprefix(_BOND_SUM)
+        return total(side) if side else total
+    if template == _SELECT:
+        return ufl.conditional(*operands)
+    kind = _CLASSES[template]
     if kind in (ufl.classes.AndCondition, ufl.classes.OrCondition, ufl.classes.NotCondition):
         operands = [ufl.gt(value, 0) if isinstance(value, float) else value for value in operands]
-    a, *rest = map(ufl.as_ufl, operands)
-    try:
-        if kind is not None:
-            result = kind(a, *rest)
-        elif template == _SELECT:
-            result = ufl.conditional(a, *rest)
-        elif template.startswith(("pow", _POWER)):
-            result = a ** (rest[0] if rest else _exponent(template))
-        else:
-            result = 1 / a if not rest else a + rest[0] if template == "{} + {}" else a * rest[0]
-        return float(result.evaluate(None, {}, (), None)) if len(known) == len(operands) else result
-    except (ArithmeticError, TypeError, ValueError):
-        if len(known) < len(operands):
-            raise
-        return math.nan
+    return kind(*map(ufl.as_ufl, operands))

@@ -1,0 +1,144 @@
+"""What a form lacks: hourglass terms, and kinks where its coefficients jump."""
+
+import logging
+from collections.abc import Sequence
+from itertools import count
+
+import numpy as np
+import ufl
+from ufl.classes import Expr
+
+from nom_firedrake.forms import measures
+from nom_firedrake.forms.cell_functions import is_cell_function
+from nom_firedrake.forms.quadrature import over_points
+from nom_firedrake.forms.summands import Piecewise, joined
+from nom_firedrake.geometry.labels import Label
+from nom_firedrake.runtime.errors import UnsupportedError
+from nom_firedrake.runtime.parallel import anywhere
+from nom_firedrake.stabilisation.needs import EVERYWHERE, HourglassTerm, Needs
+from nom_firedrake.stabilisation.rules import Rule, components
+
+_log = logging.getLogger("nom_firedrake")
+_serials = count()
+
+
+class Additions:
+    """What a form needs and does not have. Collective.
+
+    Attributes:
+        terms: the hourglass terms to add.
+    """
+
+    def __init__(self, needs: Needs) -> None:
+        self._needs = needs
+        self.terms: list[HourglassTerm] = []
+        self._kinks: Piecewise = ()
+        V = needs.space
+        if V.is_collocated or not components(V):
+            return
+        rows = {row for _, some in components(V) for row in some}
+        is_users = {term.test for term in needs.present if term.rule is None and term.where == EVERYWHERE}
+        if not rows <= is_users:
+            self.terms = [term for term in needs.chosen if self._is_lacking(term)]
+            self.terms += self._zero_terms()
+            self._refuse_fields_left_out()
+        penalties = [ufl.as_ufl(term.penalty) for term in self.terms]
+        on_cells = [f for penalty in penalties for f in ufl.algorithms.extract_coefficients(penalty)]
+        self._kinks = joined([needs.kinks, tuple(filter(is_cell_function, on_cells))])
+        self._tag = measures.Tag(f"kinks {next(_serials)}")
+        self._tag.piecewise = self._kinks
+
+    def log(self) -> None:
+        """Log the rule of each field that gets a term."""
+        needs = self._needs
+        for number in sorted({needs.field_number(term.test) for term in self.terms}):
+            rules = set(needs.chooser.applied[number])
+            if any(needs.field_number(row) == number for row in needs.laws.secants):
+                rules = rules - {Rule.DIFFUSION} | {Rule.SECANT}
+            for rule in sorted(rules or {Rule.NONE}):
+                _log.info('Field %d has the hourglass rule "%s": its penalty is %s.', number, rule, rule.formula)
+
+    def form(self, terms: Sequence[HourglassTerm], test: Expr, factor: float = 1.0) -> ufl.Form:
+        """The form of some terms, with a function in the test function's place. It may be empty."""
+        integrals = []
+        for term in terms:
+            where = None if term.where == EVERYWHERE else term.where
+            u = _component(term.function, term.component)
+            (integral,) = measures.hourglass(u, _component(test, term.test), factor * term.penalty, where).integrals()
+            integrals.append(integral.reconstruct(metadata={**integral.metadata(), measures.RULE: term.rule}))
+        return self.with_kinks(ufl.Form(integrals))
+
+    def with_kinks(self, form: ufl.Form) -> ufl.Form:
+        """A part of the equation, whose derivatives may jump wherever a coefficient of the equation does."""
+        if not self._kinks:
+            return form
+        integrals = []
+        for integral in form.integrals():
+            metadata = integral.metadata()
+            own = metadata[measures.KINKS].piecewise if measures.KINKS in metadata else ()
+            if integral.integral_type() == "cell" and not set(self._kinks) <= set(own):
+                integral = integral.reconstruct(metadata={**metadata, measures.KINKS: self._tag})
+            integrals.append(integral)
+        is_same = all(new is old for new, old in zip(integrals, form.integrals(), strict=True))
+        return form if is_same else ufl.Form(integrals)
+
+    def _is_lacking(self, term: HourglassTerm) -> bool:
+        """A user's own term stands for all of its component's. One from a rule stands for its function's."""
+        regions = {
+            other.where
+            for other in self._needs.present
+            if other.test == term.test and (other.rule is None or other.function == term.function)
+        }
+        if regions and term.where == EVERYWHERE and EVERYWHERE not in regions:
+            self._require_cover(regions)
+            return False
+        return not regions & {term.where, EVERYWHERE}
+
+    def _require_cover(self, regions: set[Label]) -> None:
+        geometry = self._needs.space.geometry
+        covered = np.zeros(geometry.layout.owned)
+        for where in sorted(regions):
+            quadrature = over_points(geometry, where)
+            covered[quadrature.points] += quadrature.weights
+        if anywhere(geometry.comm, np.any(covered < (1 - 1e-9) * geometry.volumes)):
+            raise UnsupportedError(
+                "This form has a hourglass term in a region only, and a stiffness under a plain dx. "
+                "Leave the term out, or write the stiffness under dx(id) for each region."
+            )
+
+    def _zero_terms(self) -> list[HourglassTerm]:
+        """Terms that tell a solver which fields are to have none."""
+        needs = self._needs
+        held = {term.test for term in needs.present}
+        rows = [row for _, some in components(needs.space) for row in some if row not in held]
+        rows = [row for row in rows if needs.rules[needs.field_number(row)] == Rule.NONE]
+        if needs.unknown is None:
+            return []
+        return [HourglassTerm(EVERYWHERE, row, needs.unknown, row, 0.0, str(Rule.NONE)) for row in rows]
+
+    def _refuse_fields_left_out(self) -> None:
+        needs = self._needs
+        held = {term.test for term in (*needs.present, *self.terms)}
+        sloped = needs.sloped_on_bonds() - held
+        for _, rows in components(needs.space):
+            number = needs.field_number(rows.start)
+            name = f"field {number}" if needs.space.is_mixed else "this form"
+            rule = needs.rules[number]
+            if sloped.intersection(rows):
+                raise UnsupportedError(
+                    f"stabilise cannot tell a penalty for {name}: its only stiffness is between "
+                    'derivatives on bonds. Add nom.hourglass(u, v, penalty) for it, or give rule="none".'
+                )
+            is_new = any(term.test in rows for term in self.terms) or not held.intersection(rows)
+            is_named = rule not in (None, Rule.NONE, Rule.SECANT)
+            if is_named and is_new and rule not in needs.chooser.applied[number]:
+                raise ValueError(
+                    f'rule="{rule}" does not suit {name}, which has no such stiffness: its penalty '
+                    f"would be {rule.formula}. Leave rule= out, or name one for each field."
+                )
+
+
+def _component(function: Expr, k: int) -> Expr:
+    if not function.ufl_shape:
+        return function
+    return function[tuple(map(int, np.unravel_index(k, function.ufl_shape)))]

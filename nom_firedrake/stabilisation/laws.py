@@ -1,0 +1,343 @@
+"""The stiffness that stands for a law which is not linear in the gradient.
+
+A penalty cannot follow the tangent at the present gradient. That gradient may vanish amid an
+oscillation, where a power law's tangent is zero or infinite, and the tangent of a yield law jumps.
+So a solid has its tangent in the undeformed state, and a law whose flux is odd in the gradient has
+its secant at the size of the differences between neighbours.
+
+What kind a law is follows from identities that it satisfies. They are tested on random numbers in
+place of all constants, functions and coordinates, so neither spelling nor present values matter.
+"""
+
+import math
+from collections.abc import Callable, Collection, Sequence
+from enum import Enum, auto
+from functools import cache
+from itertools import product
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import ufl
+from ufl.classes import Expr
+
+from nom_firedrake.forms.measures import bond_sum
+from nom_firedrake.geometry.labels import Label
+from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.spaces.field import Field
+from nom_firedrake.spaces.space import Space
+from nom_firedrake.stabilisation.rules import Rule, Terms, components
+from nom_firedrake.stabilisation.tangent import (
+    ADD,
+    MULTIPLY,
+    Coefficients,
+    Input,
+    Scalar,
+    Tangent,
+    Term,
+    Values,
+    is_comparison,
+    is_number,
+)
+
+#: Two numbers that an identity makes equal agree to this share. Any value well above rounding works.
+_AGREEMENT = 1e-9
+
+
+class State(Enum):
+    """The gradient at which a field's stiffness is taken."""
+
+    #: The law is linear, or has no better state.
+    PRESENT = auto()
+    #: Zero, for a displacement.
+    REST = auto()
+    #: The identity, for a deformed position.
+    PLACEMENT = auto()
+    #: A shear of the size of the differences between neighbours.
+    SECANT = auto()
+
+
+class _Part(NamedTuple):
+    """One field of a function."""
+
+    function: Field
+    space: Space
+    rows: range
+
+    def has(self, read: Input) -> bool:
+        return read.function is self.function and read.component in self.rows
+
+
+#: What stands for each of some fields' first derivatives, by component and axis. Higher ones are zero.
+_Gradients: TypeAlias = dict[_Part, Callable[[int, int], Scalar]]
+
+
+class Laws:
+    """The stiffnesses of some expanded integrals over the volume.
+
+    Args:
+        V: the space of the test function.
+        unknown: the trial function, or the function that is solved for, or None.
+        known: other functions whose derivatives the integrals have.
+        rules: the rule that was named for each field of V, or None.
+
+    Attributes:
+        stiffnesses: for the unknown and each known function that has one, the terms in each region.
+        secants: the test function's components whose stiffness is a secant.
+    """
+
+    def __init__(
+        self,
+        coefficients: Coefficients,
+        integrals: Sequence[ufl.Integral],
+        V: Space,
+        unknown: Expr | None,
+        known: Sequence[Field],
+        rules: Sequence[Rule | None],
+    ) -> None:
+        self._coefficients = coefficients
+        self._dim = V.geometry.dim
+        self._fluxes = cache(lambda: coefficients.fluxes(integrals))
+        self._random: dict[int | Expr, float] = {}
+        self._generator = np.random.default_rng(0)
+        functions = [f for f in (unknown, *known) if f is not None]
+        tangents = {f: coefficients.tangent(integrals, f) for f in functions}
+        everything = [part for f in functions if isinstance(f, Field) for part in _parts(f)]
+        tangents = {f: t for f, t in tangents.items() if f is unknown or self._counts(f, t, everything)}
+        parts = [part for part in everything if part.function in tangents]
+
+        # A field's own equations are those of the test field in its place, or else of its shape.
+        self._equations: dict[_Part, range] = {}
+        self._states = dict.fromkeys(parts, State.PRESENT)
+        self._companions: dict[_Part, list[_Part]] = {}
+        for part, (field, rows) in product(parts, components(V)):
+            is_own = rows == part.rows if part.function.function_space() == V else _are_alike(field, part.space)
+            nodes = _block(tangents[part.function], rows, part.rows)
+            if is_own and nodes:
+                self._equations[part] = rows
+                self._states[part] = self._state(part, nodes, parts, rules[field.index or 0])
+        self._undeformed: _Gradients = {part: _zero for part in parts if self._states[part] == State.REST}
+        self._undeformed |= {part: _identity for part in parts if self._states[part] == State.PLACEMENT}
+        self._stiff = self._symbolic(self._undeformed)
+        self._at_rest = self._symbolic(dict.fromkeys(parts, _zero) | self._undeformed)
+        secants = [part for part in parts if self._states[part] == State.SECANT]
+        self.secants = {row for part in secants for row in self._equations[part]}
+        self.stiffnesses = {f: self._stiffness(f, tangent, secants) for f, tangent in tangents.items()}
+
+    def _counts(self, function: Field, tangent: Tangent, everything: list[_Part]) -> bool:
+        """Whether a known function has a stiffness of its own, and is not just a coefficient of another's."""
+        others = self._sample({part: _zero for part in everything if part.function is not function})
+        at_rest = self._sample(dict.fromkeys(everything, _zero))
+        for terms in tangent.values():
+            for term, node in terms.items():
+                value = others[node] if term.test_axes and term.trial_axes else at_rest[node]
+                if term.axes and abs(value) > 0:
+                    return True
+        return False
+
+    def _state(self, part: _Part, block: list[tuple[Term, int]], parts: list[_Part], rule: Rule | None) -> State:
+        nodes = [node for _, node in block]
+        if not self._coefficients.dependants(nodes, part.has):
+            return State.PRESENT
+        if rule == Rule.SECANT:
+            return State.SECANT
+        if self._is_placement(part):
+            return State.PLACEMENT
+        if rule == Rule.SOLID:
+            return State.REST
+        at_rest = self._sample({part: _zero})
+        is_degenerate = not 0 < sum(abs(at_rest[node]) for node in nodes) < math.inf
+        if any(len(term.axes) > 2 for term, _ in block):
+            return State.PRESENT if is_degenerate else State.REST
+        if is_degenerate or self._is_even(nodes, [part]):
+            return State.SECANT
+        # A law may be odd in a mean of two steps.
+        others = [other for other in parts if other.function is not part.function]
+        alike = [other for other in others if _are_alike(other.space, part.space)]
+        if alike and self._is_even(nodes, [part, *alike]):
+            self._companions[part] = alike
+            return State.SECANT
+        return State.REST
+
+    def _is_even(self, nodes: list[int], parts: list[_Part]) -> bool:
+        """Whether a tangent, and each switch within it, stays as it is when some gradients change sign."""
+        gradients = {part: self._generator.uniform(-0.1, 0.1, (len(part.rows), self._dim)) for part in parts}
+        forth = self._sample({part: _of_matrix(G) for part, G in gradients.items()})
+        back = self._sample({part: _of_matrix(-G) for part, G in gradients.items()})
+        arithmetic = self._coefficients.arithmetic
+        for node in arithmetic.schedule(nodes):
+            template, operands = arithmetic.operation(node)
+            # The sample takes only one branch of a switch, so the switch itself must be symmetric.
+            if is_comparison(template) and not all(_agree(abs(forth[k]), abs(back[k])) for k in operands):
+                return False
+        return all(_agree(forth[node], back[node]) for node in nodes)
+
+    def _is_placement(self, part: _Part) -> bool:
+        """Whether a field is a deformed position: turning its gradient turns its stress.
+
+        In 1D nothing turns, and it is one if a gradient of 1 is free of stress.
+        """
+        dim = self._dim
+        if len(part.rows) != dim:
+            return False
+        identity = np.eye(dim)
+        stretch = identity + self._generator.uniform(0.01, 0.05, (dim, dim))
+        stress = self._flux(part, stretch)
+        size = np.linalg.norm(stress)
+        if dim == 1:
+            return bool(np.linalg.norm(self._flux(part, identity)) < _AGREEMENT * size)
+        turn = identity.copy()
+        turn[:2, :2] = [[0.8, -0.6], [0.6, 0.8]]
+        is_objective = np.linalg.norm(self._flux(part, turn @ stretch) - turn @ stress) < _AGREEMENT * size
+        # A flux along the gradient, as in the p-Laplacian, turns with it too.
+        along = stretch * np.vdot(stress, stretch) / np.vdot(stretch, stretch)
+        return bool(is_objective and np.linalg.norm(stress - along) > _AGREEMENT * size)
+
+    def _flux(self, part: _Part, gradient: Array) -> Array:
+        """A sample of a field's flux at a gradient, summed over the regions."""
+        values = self._sample({part: _of_matrix(gradient)})
+        flux = np.zeros_like(gradient)
+        for nodes in self._fluxes().values():
+            for (i, row), axis in product(enumerate(self._equations[part]), range(self._dim)):
+                flux[i, axis] += values[nodes.get((row, axis), self._coefficients.arithmetic.zero)]
+        return flux
+
+    def _sample(self, gradients: _Gradients) -> Values:
+        """Values with random numbers for all other inputs, the same ones each time."""
+
+        def random(key: int | Expr) -> float:
+            if key not in self._random:
+                self._random[key] = float(self._generator.uniform(0.1, 0.4))
+            return self._random[key]
+
+        return _Sample(self._coefficients, gradients, random)
+
+    def _symbolic(self, gradients: _Gradients) -> Values:
+        return Values(self._coefficients, lambda read: _substituted(read, gradients, read.scalar))
+
+    def _stiffness(self, function: Expr, tangent: Tangent, secants: list[_Part]) -> dict[Label, Terms]:
+        own = {(row, column) for part, rows in self._equations.items() for row in rows for column in part.rows}
+        found: dict[Label, Terms] = {}
+        for where, nodes in tangent.items():
+            terms: Terms = {}
+            for term, node in nodes.items():
+                is_own = (term.test, term.trial) in own or not isinstance(function, Field)
+                is_stiffness = is_own and len(term.axes) > 1
+                # Any other term counts as far as it is left where all gradients are small.
+                terms[term] = self._stiff[node] if is_stiffness else self._at_rest[node]
+                if is_number(terms[term], math.nan):
+                    terms[term] = self._stiff[node]
+            for part in secants:
+                if part.function is function:
+                    terms = self._with_secant(part, where, terms)
+            found[where] = {term: value for term, value in terms.items() if not is_number(value, 0)}
+        return found
+
+    def _with_secant(self, part: _Part, where: Label, terms: Terms) -> Terms:
+        """Terms with the secant modulus, as an isotropic stiffness, in place of a field's own."""
+        rows = self._equations[part]
+        own = {term for term in terms if term.test in rows and term.trial in part.rows and len(term.axes) == 2}
+        terms = {term: value for term, value in terms.items() if term not in own}
+        size = _typical_gradient(part)
+        is_flow = part.space.value_shape == (self._dim,) and self._dim > 1
+        for (i, row), column in zip(enumerate(rows), part.rows, strict=True):
+            axes = [axis for axis in range(self._dim) if not (is_flow and axis == i)]
+            modulus = sum(self._odd_flux(part, where, i, axis, size) for axis in axes) / (len(axes) * size)
+            for axis in range(self._dim):
+                terms[Term(row, (axis,), column, (axis,))] = modulus
+        return terms
+
+    def _odd_flux(self, part: _Part, where: Label, i: int, axis: int, size: Expr) -> Scalar:
+        """Half the difference between the fluxes for a gradient with one entry, of plus or minus a size.
+
+        What does not depend on that gradient is left out, since it could drown the rest in rounding.
+        """
+        arithmetic = self._coefficients.arithmetic
+        flux = self._fluxes().get(where, {}).get((self._equations[part][i], axis), arithmetic.zero)
+        moving = self._coefficients.dependants([flux], part.has)
+        others = self._undeformed | dict.fromkeys(self._companions.get(part, ()), _zero)
+        forth = self._symbolic(others | {part: lambda k, a: size if (k, a) == (i, axis) else 0.0})
+        back = self._symbolic(others | {part: lambda k, a: -size if (k, a) == (i, axis) else 0.0})
+
+        def odd(node: int) -> Scalar:
+            template, operands = arithmetic.operation(node)
+            if node not in moving:
+                return 0.0
+            if template == ADD:
+                return odd(operands[0]) + odd(operands[1])
+            if template == MULTIPLY and not moving.issuperset(operands):
+                factor, rest = sorted(operands, key=moving.__contains__)
+                return forth[factor] * odd(rest)
+            return (forth[node] - back[node]) / 2
+
+        return odd(flux)
+
+
+class _Sample(Values):
+    """Numbers for some gradients. Where a coefficient has no value for the random inputs, it gets one."""
+
+    def __init__(
+        self, coefficients: Coefficients, gradients: _Gradients, random: Callable[[int | Expr], float]
+    ) -> None:
+        super().__init__(coefficients, lambda read: _substituted(read, gradients, random(read.scalar)))
+        self._arithmetic = coefficients.arithmetic
+        self._reads = coefficients.reads
+        self._random = random
+        self._moving: set[int] = set()
+
+    def __setitem__(self, node: int, value: Scalar) -> None:
+        read = self._reads(node)
+        if (read is not None and read.function is not None) or self._moving.intersection(
+            self._arithmetic.operation(node)[1]
+        ):
+            self._moving.add(node)
+        elif not math.isfinite(value):
+            value = self._random(node)
+        super().__setitem__(node, value)
+
+
+def _parts(function: Field) -> list[_Part]:
+    return [_Part(function, field, rows) for field, rows in components(function.function_space())]
+
+
+def _are_alike(first: Space, second: Space) -> bool:
+    return first.value_shape == second.value_shape and first.operators is second.operators
+
+
+def _block(tangent: Tangent, rows: Collection[int], columns: Collection[int]) -> list[tuple[Term, int]]:
+    """The terms with two or more derivatives between two fields, in all regions."""
+    terms = (item for nodes in tangent.values() for item in nodes.items())
+    return [(term, node) for term, node in terms if term.test in rows and term.trial in columns and len(term.axes) > 1]
+
+
+def _substituted(read: Input, gradients: _Gradients, otherwise: Scalar) -> Scalar:
+    for part, gradient in gradients.items():
+        if part.has(read):
+            return gradient(read.component - part.rows.start, *read.axes) if len(read.axes) == 1 else 0.0
+    return otherwise
+
+
+def _zero(component: int, axis: int) -> float:
+    return 0.0
+
+
+def _identity(component: int, axis: int) -> float:
+    return float(component == axis)
+
+
+def _of_matrix(gradient: Array) -> Callable[[int, int], float]:
+    return lambda component, axis: float(gradient[component, axis])
+
+
+def _agree(first: float, second: float) -> bool:
+    return math.isclose(first, second, rel_tol=_AGREEMENT)
+
+
+def _typical_gradient(part: _Part) -> Expr:
+    """The norm of a gradient that would give a field's mean square difference over its bonds."""
+    u = part.function
+    values = [u[index] if index else u for index in np.ndindex(u.ufl_shape)]
+    bond = ufl.jump(ufl.SpatialCoordinate(part.space.mesh()))
+    squares = sum(ufl.jump(values[row]) ** 2 for row in part.rows) / ufl.dot(bond, bond)
+    mean = bond_sum(squares, part.space) / bond_sum(1.0, part.space, include_broken=True)
+    # The addend keeps the secant and its derivative finite for a constant field.
+    return ufl.sqrt(len(bond) * mean + 1e-80)
