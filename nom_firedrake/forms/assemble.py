@@ -26,6 +26,8 @@ def assembler(form: ufl.Form) -> Any:
     if "assembler" not in cache:
         with stage("NOMCompileForm", "Compiling a form"):
             analysis = FormAnalysis(form)
+            for operators in analysis.terminals.weak_operators:
+                operators.require_named_scheme()
             kinds = _BORDERED if any(V.numbers for V in analysis.spaces) else _PLAIN
             cache["assembler"] = kinds[len(analysis.spaces)](analysis)
     return cache["assembler"]

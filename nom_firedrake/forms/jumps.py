@@ -117,7 +117,7 @@ class _Sides:
         is_split = np.zeros(geometry.layout.owned, bool)
         is_split[points[materials[points] != self._materials[elements]]] = True
         is_split[points[self._beyond(points, elements)[0]]] = True
-        if not has_mean_gradient(geometry):
+        if not (has_mean_gradient(geometry) or geometry.axisymmetric):
             is_split = corrected_together(geometry, is_split)
         return Split(is_split, self._side_of)
 

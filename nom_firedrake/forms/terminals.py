@@ -21,7 +21,7 @@ from nom_firedrake.forms.scalarise import Polynomial, Symbol
 from nom_firedrake.forms.sources import Group, Read, Source, Total
 from nom_firedrake.geometry.sizes import OF_CELLS, OF_FACETS
 from nom_firedrake.operators.basis import derivatives
-from nom_firedrake.operators.operators import Use
+from nom_firedrake.operators.operators import Operators, Use
 from nom_firedrake.operators.sites import Sites
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array
@@ -48,6 +48,7 @@ class Terminals:
         setting, sites: where the expression in hand is evaluated. Under dS there are sites for '+' and for '-'.
         pairs: what it is summed over, if it is on bonds.
         sums: the bond sums that hold arguments, each after those within it.
+        weak_operators: those that the test function's derivatives come from.
     """
 
     def __init__(self, cloud: Cloud, expressions: list[Expr]) -> None:
@@ -56,6 +57,7 @@ class Terminals:
         self.sites: tuple[Sites, ...] = ()
         self.pairs: Pairs | None = None
         self.sums: list[LinearSum] = []
+        self.weak_operators: list[Operators] = []
         self._all_sites: list[Sites | None] = [None]
         found = {id(t): t for expression in expressions for t in traverse_unique_terminals(expression)}.values()
         for terminal in found:
@@ -101,7 +103,7 @@ class Terminals:
             operators = terminal.ufl_function_space().field_of(flat)[0]
             operators.require_degree(len(axes))
             if isinstance(terminal, ufl.Argument) and terminal.number() == 0:
-                operators.require_named_scheme()
+                self.weak_operators.append(operators)
         degree = HOURGLASS if self.setting == "hourglass" and side else len(axes)
         use = Use.POINT
         if degree != VALUE and self.setting in ("volume", "bonds", "hourglass"):

@@ -8,8 +8,9 @@ import numpy as np
 import ufl
 from firedrake import Constant, TestFunction
 
-from nom_firedrake.forms.assemble import assembler
+from nom_firedrake.forms.analysis import FormAnalysis
 from nom_firedrake.forms.samplers import Sampler
+from nom_firedrake.forms.vectors import VectorAssembler
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.geometry.cracks import crack_tolerance
 from nom_firedrake.geometry.geometry import ASKEW, Geometry
@@ -50,7 +51,7 @@ def stress_intensity(
     >>> r, angle = sqrt(x**2 + y**2), atan2(y, x)
     >>> opening = sqrt(r / (2 * pi)) * (3 - cos(angle)) * as_vector([cos(angle / 2), sin(angle / 2)])  # K_I = 1
     >>> V = nom.VectorFunctionSpace(cloud)
-    >>> a = nom.stabilise(inner(sym(grad(TrialFunction(V))), grad(TestFunction(V))) * dx)
+    >>> a = inner(sym(grad(TrialFunction(V))), grad(TestFunction(V))) * dx
     >>> u = nom.solve(a == 0, nom.Function(V), bcs=nom.DirichletBC(V, opening, "on_boundary"))
     >>> [(K1, K2)] = nom.stress_intensity(u, crack, E=1, nu=0, plane="strain")
     >>> round(K1, 1), round(abs(K2), 1)
@@ -66,6 +67,11 @@ def stress_intensity(
             f"stress_intensity is for a displacement of shape (2,) in 2D, not {u.ufl_shape} in {geometry.dim}D. "
             "Take the energy release rate from two runs with cracks of different sizes."
         )
+    if geometry.axisymmetric:
+        raise UnsupportedError(
+            "stress_intensity is for plane problems, and this cloud is axisymmetric. "
+            "Take the energy release rate from two runs with cracks of different sizes."
+        )
     if not isinstance(crack, Integral) or not 1 <= crack <= len(geometry.cracks):
         raise ValueError(
             f"{crack!r} names none of the {len(geometry.cracks)} cracks. Give an id that add_crack returned."
@@ -77,7 +83,7 @@ def stress_intensity(
     gradient = Sampler(1, 0, 2, 2, V.operators, Use.VOLUME).read(u).reshape(-1, 2, 2)
     strain, mu, lam = ufl.sym(ufl.grad(u)), Constant(E / (2 + 2 * nu)), Constant(E * nu / (1 - nu**2))
     stress = 2 * mu * strain + lam * ufl.tr(strain) * ufl.Identity(2)
-    forces = assembler(ufl.inner(stress, ufl.grad(TestFunction(V))) * ufl.dx)()
+    forces = VectorAssembler(FormAnalysis(ufl.inner(stress, ufl.grad(TestFunction(V))) * ufl.dx))()
     vertices, factors = geometry.cracks[crack - 1], []
     for tip, before in (vertices[:2], vertices[:-3:-1]):
         ahead = (tip - before) / np.linalg.norm(tip - before)

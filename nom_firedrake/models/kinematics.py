@@ -14,11 +14,20 @@ def space_of(u: Expr) -> ufl.FunctionSpace:
         W = functions[0].function_space()
         for V, part in zip(W, ufl.split(functions[0]) if len(W) > 1 else functions, strict=True):
             if part == u and u.ufl_shape == (V.mesh().geometric_dimension,):
-                return V
+                return _in_plane(V)
     raise ValueError(
         "The displacement must be a nom.Function in a VectorFunctionSpace of the cloud's dimension, or such a part "
         "of split(w). For a linear problem, solve derivative(energy, u) == 0."
     )
+
+
+def _in_plane(V: ufl.FunctionSpace) -> ufl.FunctionSpace:
+    if V.mesh().axisymmetric:
+        raise nom.UnsupportedError(
+            "Bonds in a plane have no hoop stretch, so this material is wrong on a cloud with "
+            "axisymmetric=True. Use a cloud in 3D, or write the material with grad(u) and u[0] / r."
+        )
+    return V
 
 
 def bond(V: ufl.FunctionSpace) -> tuple[Expr, Expr]:

@@ -12,7 +12,6 @@ from nom_firedrake.operators.consistent import (
     corrected_gradient,
     gradient_of_cells,
     has_mean_gradient,
-    mean_gradient,
     smoothed_hessian,
 )
 from nom_firedrake.operators.fits import Fits
@@ -151,12 +150,9 @@ class Operators:
         return stencil
 
     def _at_points(self, degree: int, use: Use) -> Stencil:
-        # Only the cells' mean gradient integrates the weight r exactly.
-        is_mean = self.geometry.axisymmetric and self.scheme == "consistent" and not self.is_cell_mean
-        is_mean &= degree == 1 and use == Use.VOLUME
-        if (degree, is_mean) not in self._whole:
-            self._whole[degree, is_mean] = mean_gradient(self.geometry) if is_mean else self._unbroken(degree)
-        whole = self._whole[degree, is_mean]
+        if degree not in self._whole:
+            self._whole[degree] = self._unbroken(degree)
+        whole = self._whole[degree]
         if not self.geometry.breaks.revision:
             return whole
         intact = self._intact(whole.graph, np.arange(self.geometry.layout.owned))

@@ -4,10 +4,10 @@ A point has a share, phi_i, of each element round it. An element is a cell, or a
 along a crack. A site sums the shares on one side of an interface, and its gradient is the mean over
 them. So the divergence theorem holds on each side.
 
-On an axisymmetric cloud, the share of an element that touches the axis or a crack counts with its
-mean value, at its centroid, and with the gradient's mean under the weight r. Any other share counts
-at the point itself. In both cases the weights on the gradient add up to r, and those on the value
-to 1, so the patch test holds with the hoop strain.
+On an axisymmetric cloud every point has sites. A part of each share counts at its centroid, with the
+mean value and with the gradient's mean under the weight r. The rest counts at the point. In both the
+weights on the gradient add up to r, and those on the value to 1, so the patch test holds with the
+hoop strain. The first part keeps each site off the axis.
 """
 
 from collections.abc import Callable
@@ -25,15 +25,20 @@ from nom_firedrake.operators.rings import ring_integrals
 from nom_firedrake.operators.sites import Sites, entries_of, values_at
 from nom_firedrake.runtime.parallel import Array, anywhere
 
+#: The part of a cell's share that counts at its centroid. The mass matrix takes that mean twice, so
+#: with a half it is the consistent one of linear elements, to second order. With 0 or 1 the errors
+#: are three to seven times theirs.
+_AT_CENTROID = 0.5
+
 
 @dataclass(eq=False)
 class VolumeSites(Sites):
-    """A site for each side of a point on an interface, beside a crack or near the axis.
+    """A site for each side of a point on an interface, beside a crack or on an axisymmetric cloud.
 
     Attributes:
         volumes, zones: those of each site.
         elements: one of each site's elements.
-        is_mean: which have the mean gradient in any consistent space, being beside a crack or the axis.
+        is_mean: which have the mean gradient in any consistent space, being revolved or beside a crack.
         is_split: which belong to a point at or near which a coefficient jumps.
         neighbours: each one's point, and then the other points of its cells.
     """
@@ -81,7 +86,7 @@ class _Sums(NamedTuple):
 
 
 def volume_sites(geometry: Geometry, revolved: bool = False) -> VolumeSites | None:
-    """The sites of the regions and cracks, and of the axis if `revolved`; None if no rank has any.
+    """The sites of the regions and cracks, or of all points if `revolved`; None if no rank has any.
 
     Collective.
     """
@@ -128,11 +133,8 @@ def find_volume_sites(geometry: Geometry, revolved: bool, split: Split | None = 
     owned = geometry.layout.owned
     pieces = cut_shares(geometry)
     is_replaced = np.zeros(len(cells), bool) if geometry.cut is None else geometry.cut.replaced
-    is_ring = np.zeros(len(cells), bool)
-    if revolved:
-        is_ring = geometry.on_axis()[cells].any(axis=1)
-    is_mean = np.zeros(geometry.layout.size, bool)
-    is_mean[cells[is_replaced | is_ring]] = True
+    is_mean = np.full(geometry.layout.size, revolved)
+    is_mean[cells[is_replaced]] = True
     is_mean[pieces.points] = True
     is_split = np.zeros(owned, bool) if split is None else split.points
     has_sites = np.zeros(geometry.layout.size, bool)
@@ -156,7 +158,7 @@ def find_volume_sites(geometry: Geometry, revolved: bool, split: Split | None = 
     own_elements = elements[counts[first]]
 
     whole = np.flatnonzero(~is_replaced[cell])
-    sums = [_cell_sums(geometry, site[whole], cell[whole], corner[whole], is_ring, revolved)]
+    sums = [_cell_sums(geometry, site[whole], cell[whole], corner[whole], revolved)]
     if geometry.cut is not None:
         sums.append(_cut_sums(geometry, site[len(cell) :], pieces, len(distinct), revolved))
     masses = _stencil(own_points, [part for part, _ in sums])
@@ -189,7 +191,7 @@ def find_volume_sites(geometry: Geometry, revolved: bool, split: Split | None = 
 
 
 def _cell_sums(
-    geometry: Geometry, site: Array, cell: Array, corner: Array, is_ring: Array, revolved: bool
+    geometry: Geometry, site: Array, cell: Array, corner: Array, revolved: bool
 ) -> tuple[_Sums, _Sums]:
     """What some corners of whole cells add to their sites' integrals of a value and a gradient."""
     assert geometry.cells is not None
@@ -201,17 +203,12 @@ def _cell_sums(
     moments = _cells.corner_moments(geometry.x, geometry.period, nodes)[row, corner]
     masses = _Sums(site, points, volumes[:, None])
     if revolved:
-        moments *= geometry.x[points, 0, None, None]
-        rings = np.flatnonzero(is_ring[cell])
-        ring_masses, ring_moments = ring_integrals(geometry.corners(nodes[row[rings]]))
-        own = np.arange(len(rings)), corner[rings]
-        moments[rings] = ring_moments[own]
-        volumes[rings] = 0
-        masses = _Sums(
-            np.append(site, np.repeat(site[rings], width)),
-            np.append(points, nodes[row[rings]]),
-            np.append(volumes, ring_masses[own])[:, None],
-        )
+        ring_masses, ring_moments = ring_integrals(geometry.corners(nodes))
+        moments *= (1 - _AT_CENTROID) * geometry.x[points, 0, None, None]
+        moments += _AT_CENTROID * ring_moments[row, corner]
+        weights = _AT_CENTROID * ring_masses[row, corner]
+        weights[np.arange(len(row)), corner] += (1 - _AT_CENTROID) * volumes
+        masses = _Sums(np.repeat(site, width), nodes[row].ravel(), weights.reshape(-1, 1))
     moments = moments.reshape(-1, geometry.dim)
     return masses, _Sums(np.repeat(site, width), nodes[row].ravel(), moments)
 

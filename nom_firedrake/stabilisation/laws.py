@@ -25,7 +25,7 @@ from nom_firedrake.geometry.labels import Label
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.spaces.field import Field
 from nom_firedrake.spaces.space import Space
-from nom_firedrake.stabilisation.rules import Rule, Terms, components
+from nom_firedrake.stabilisation.rules import Rule, Terms, components, signed
 from nom_firedrake.stabilisation.tangent import (
     ADD,
     MULTIPLY,
@@ -241,7 +241,13 @@ class Laws:
         is_flow = part.space.value_shape == (self._dim,) and self._dim > 1
         for (i, row), column in zip(enumerate(rows), part.rows, strict=True):
             axes = [axis for axis in range(self._dim) if not (is_flow and axis == i)]
-            modulus = sum(self._odd_flux(part, where, i, axis, size) for axis in axes) / (len(axes) * size)
+            low, high = (
+                sum(self._odd_flux(part, where, i, axis, factor * size) for axis in axes) / (len(axes) * size)
+                for factor in (0.5, 1.5)
+            )
+            # Across the gradient the tangent is the secant. Along it, a chord stands for it and never jumps.
+            secant = (low + high) / 2
+            modulus = ((self._dim - 1) * secant + signed(abs(high - low), secant)) / self._dim
             for axis in range(self._dim):
                 terms[Term(row, (axis,), column, (axis,))] = modulus
         return terms

@@ -209,7 +209,7 @@ class Chooser:
             c = mean(across, along, 2 * np.sin(4 * angles))
             harmonic = _ratio(_at_least_zero(a**2 - b**2 - c**2), a)
             longitudinal = mean(along, along, 1.0)
-            moduli.append(_where(abs(harmonic) - abs(longitudinal), _signed(abs(longitudinal), a), harmonic))
+            moduli.append(_where(abs(harmonic) - abs(longitudinal), signed(abs(longitudinal), a), harmonic))
         return sum(moduli) / len(moduli)
 
     def _with_advection(self, penalty: Scalar, own: Terms, field: Space) -> Scalar:
@@ -228,7 +228,7 @@ class Chooser:
         along = self._dim * _ratio(sum(velocity[a] * K[a][b] * velocity[b] for a in axes for b in axes), square)
         upwind = self._radius(field) ** 2 * square
         floor = _where(along**2 - upwind, upwind, along**2)
-        return _signed(_root(_where(floor - penalty**2, floor, penalty**2) + ADVECTION**2 * upwind), penalty)
+        return signed(_root(_where(floor - penalty**2, floor, penalty**2) + ADVECTION**2 * upwind), penalty)
 
     def _with_bending(self, penalty: Scalar, own: Terms, field: Space) -> Scalar:
         """A penalty with that of higher derivatives. Tension adds to it, and compression takes nothing away."""
@@ -306,7 +306,7 @@ class Chooser:
             speed_squared = sum(_along(own, j, j, (a,)) ** 2 for a in range(self._dim))
             size = _root((abs(viscous) + abs(mass)) ** 2 + SWEEP**2 * square * speed_squared)
             # A reaction may have either sign, so the viscous term decides.
-            total += _ratio(coupling, _signed(size, _where(abs(viscous), viscous, mass)))
+            total += _ratio(coupling, signed(size, _where(abs(viscous), viscous, mass)))
         return total
 
     @cached_property
@@ -356,7 +356,7 @@ def _at_least_zero(value: Scalar) -> Scalar:
     return _where(value, value, 0.0)
 
 
-def _signed(size: Scalar, sign: Scalar) -> Scalar:
+def signed(size: Scalar, sign: Scalar) -> Scalar:
     """A size with the sign of another value, and zero where that is."""
     return _where(sign, size, _where(-sign, -size, 0.0))
 

@@ -1,14 +1,13 @@
 """Probes, transfers and files keep the two halves of a square apart, whether a crack or broken bonds part them."""
 
-from pathlib import Path
 
 import netCDF4
 import numpy as np
 import pytest
 from firedrake import *
+from test_write import read_vtk
 
 import nom_firedrake as nom
-from test_write import read_vtk
 
 GAP = 0.4375  # midway between two rows of points
 

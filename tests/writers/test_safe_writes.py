@@ -7,10 +7,10 @@ import netCDF4
 import numpy as np
 import pytest
 from firedrake import *
+from test_write import steps
 
 import nom_firedrake as nom
 from clouds import jittered, particles
-from test_write import steps
 
 SERIES = [(nom.VTKFile, "run.pvd"), (nom.ExodusFile, "run.e")]
 
