@@ -12,9 +12,11 @@ from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.taping import provides, untaped
 from nom_firedrake.solvers.variational import solve
 
-# pyadjoint gives SciPy the L2 gradient as if it were the slope, which it overstates by one over a point's volume. That
-# suits SciPy's tolerances, but from about 500 its line search fails. So by default SciPy gets at most this multiple.
-_STEEPEST = 100.0
+#: SciPy stops when no entry of the slope is over 1e-5. A field's entries shrink as 1 / points, so with 100,000 points
+#: and a cost of about 1 it would return its first guess. It therefore gets a multiple, which has the same zeros.
+#: L-BFGS-B accepts a step that gains 1e-3 of what the slope predicts, and the best step on a parabola gains a half, so
+#: any multiple under 500 works.
+_LARGEST_MULTIPLE = 100
 
 
 @provides("riesz")
@@ -23,18 +25,22 @@ def gradient(derivative: Cofunction | Function, riesz_map: Any) -> Function:
     """In the inner product ``"L2"``, ``"l2"`` or ``"H1"``, or that of a bilinear form; or by a function's choice."""
     if not isinstance(derivative, Cofunction):
         raise UnsupportedError("An assembled vector has no gradient. Make the control a nom.Function in its form.")
+    result = _represented(derivative, "L2" if riesz_map is None else riesz_map)
+    V = result.function_space()
+    # pyadjoint lists this gradient for SciPy, which takes it for the slope, whatever the inner product.
+    if not V.is_real and str(riesz_map) != "l2":
+        result.as_listed = min(V.geometry.layout.total, _LARGEST_MULTIPLE) * derivative.array_r
+    else:
+        result.as_listed = derivative.array_r.copy()
+    return result
+
+
+def _represented(derivative: Cofunction, riesz_map: Any) -> Function:
     V = derivative.function_space().dual()
     if isinstance(riesz_map, ufl.Form):
         return solve(riesz_map == derivative, Function(V))
     if callable(riesz_map):
         return riesz_map(derivative)
-    if riesz_map is None:
-        result = derivative.riesz_representation("L2")
-        scale = (
-            1.0 if V.is_real else min(V.geometry.layout.total / V.comm.allreduce(V.geometry.volumes.sum()), _STEEPEST)
-        )
-        result.as_listed = scale * derivative.array_r
-        return result
     if str(riesz_map) != "H1":
         return derivative.riesz_representation(str(riesz_map))
     u, v = firedrake.TrialFunction(V), firedrake.TestFunction(V)
@@ -43,4 +49,4 @@ def gradient(derivative: Cofunction | Function, riesz_map: Any) -> Function:
     for field, a, b in parts:
         if not field.is_real:
             product += ufl.inner(ufl.grad(a), ufl.grad(b)) * ufl.dx + hourglass(a, b, 2)
-    return gradient(derivative, product)
+    return _represented(derivative, product)

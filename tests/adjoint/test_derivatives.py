@@ -313,6 +313,23 @@ def test_picard_steps_lifted_boundary_values_and_a_null_space(V):
     check(model, smooth(V))
 
 
+def test_a_driven_cavity_whose_pressure_has_a_null_space(V):
+    cloud = V.mesh()
+    x, y = SpatialCoordinate(cloud)
+    W = nom.VectorFunctionSpace(cloud) * V
+    level = MixedVectorSpaceBasis(W, [W.sub(0), VectorSpaceBasis(constant=True, comm=V.comm)])
+    lid = nom.DirichletBC(W.sub(0), as_vector([16 * y**4 * x**2 * (1 - x) ** 2, 0]), "on_boundary")
+
+    def model(viscosity):
+        w = nom.Function(W)
+        (u, p), (v, q) = split(w), TestFunctions(W)
+        F = (viscosity / 50 * inner(grad(u), grad(v)) + dot(grad(u) * u, v) - p * div(v) - q * div(u)) * dx
+        nom.solve(F == 0, w, lid, nullspace=level, transpose_nullspace=level, solver_parameters=TIGHT)
+        return nom.assemble(dot(u, u) * dx)
+
+    check(model, smooth(nom.FunctionSpace(cloud, "R", 0)), second=False)
+
+
 def test_a_linear_gradient_factors_nothing_again(V):
     k, u, v = smooth(V), nom.Function(V), TestFunction(V)
     with recording():

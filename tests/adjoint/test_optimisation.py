@@ -41,7 +41,7 @@ def source_problem(n, riesz_map=None):
         return ReducedFunctional(nom.assemble((u - target) ** 2 * dx), Control(f, riesz_map)), best
 
 
-@pytest.mark.parametrize(("n", "riesz_map"), [(8, None), (8, "l2"), (70, None)])
+@pytest.mark.parametrize(("n", "riesz_map"), [(8, None), (8, "l2"), (8, "H1"), (70, "L2")])
 def test_minimize_finds_a_source(n, riesz_map):
     functional, best = source_problem(n, riesz_map)
     assert nom.errornorm(best, minimize(functional, tol=1e-11)) < 1e-3
@@ -66,16 +66,29 @@ def test_newton_methods_and_tao():
         assert nom.errornorm(best, solver.solve()) < 1e-5
 
 
-@pytest.mark.parametrize("kind", ["R", "Constant"])
-def test_minimize_finds_a_conductivity_and_an_inflow(kind):
+@pytest.mark.parametrize("side", [1e-3, 1e3])
+def test_minimize_does_not_depend_on_the_unit_of_length(side):
+    cloud = nom.PointCloud.from_mesh(SquareMesh(16, 16, side))
+    m, x = nom.Function(nom.FunctionSpace(cloud)), SpatialCoordinate(cloud)[0] / side
+    with recording():
+        functional = ReducedFunctional(nom.assemble((m - x) ** 2 * dx) / side**2, Control(m))
+    assert functional(minimize(functional)) < 1e-8
+
+
+@pytest.mark.parametrize("driver", ["SciPy", "TAO"])
+def test_an_optimiser_finds_a_conductivity_and_an_inflow(driver):
     cloud = nom.PointCloud.from_mesh(IntervalMesh(10, 3))
     V, R = nom.FunctionSpace(cloud), nom.FunctionSpace(cloud, "R", 0)
-    k, ends = (nom.Function(R, val=1), nom.Function(R)) if kind == "R" else (Constant(1), Constant(0))
+    k, ends = nom.Function(R, val=1), nom.Function(R)
     u, v = nom.Function(V), TestFunction(V)
     with recording():
         nom.solve(nom.stabilise(k * u.dx(0) * v.dx(0) * dx - v * ds(2), u) == 0, u, nom.DirichletBC(V, ends, 1))
         functional = ReducedFunctional((u.at(1.0) - 2.5) ** 2 + (u.at(3.0) - 3.5) ** 2, [Control(k), Control(ends)])
-    found = minimize(functional, bounds=[[0.1, -9], [9, 9]], tol=1e-14)
+    if driver == "SciPy":
+        found = minimize(functional, bounds=[[0.1, -9], [9, 9]], tol=1e-14)
+    else:
+        options = {"tao_type": "lmvm", "tao_gatol": 1e-9, "tao_grtol": 0}
+        found = TAOSolver(MinimizationProblem(functional), options).solve()
     assert [float(number) for number in found] == pytest.approx([2, 2], rel=1e-5)  # u = 2 + x / 2
 
 
