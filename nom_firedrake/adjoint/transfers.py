@@ -11,6 +11,7 @@ from ufl.classes import Expr
 from nom_firedrake.adjoint.blocks import Arrays, CloudBlock, Run, leads_to_functional
 from nom_firedrake.adjoint.values import holder, like
 from nom_firedrake.bridge.meshes import vertex_function
+from nom_firedrake.bridge.opened import opened_mesh
 from nom_firedrake.bridge.transfer import node_coordinates, sampled_on_mesh, transfer_into
 from nom_firedrake.forms.pointwise import point_space
 from nom_firedrake.frontend.function import Function
@@ -114,6 +115,16 @@ def _at(run: Run, u: Field, where: Any, tolerance: float, dont_raise: bool = Fal
 @provides("to_firedrake")
 def _to_firedrake(run: Run, u: Function, V: Any = None, *, tolerance: float = 0.5) -> firedrake.Function:
     f, cloud, width = run(u, V, tolerance=tolerance), u.function_space().mesh(), u.function_space().width
+    opened = opened_mesh(cloud.geometry) if V is None else None
+    if opened is not None and not u.function_space().is_real:
+        LinearBlock(
+            "to_firedrake",
+            cloud,
+            u,
+            lambda values: opened.apply(cloud.geometry, values.reshape(-1, width)),
+            lambda adjoint: opened.transpose(cloud.geometry, adjoint.reshape(-1, width)),
+        ).finish(f)
+        return f
     if V is not None or cloud.source_mesh is None or u.function_space().is_real:
         _at_places("to_firedrake", u, untaped(node_coordinates)(f.function_space()), tolerance).finish(f)
         return f

@@ -8,6 +8,7 @@ from ufl.classes import Expr
 from ufl.domain import extract_unique_domain
 
 from nom_firedrake.bridge.meshes import mesh_for, space_of_shape, vertex_function
+from nom_firedrake.bridge.opened import opened_mesh
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, Route, anywhere
 from nom_firedrake.runtime.taping import untaped
@@ -19,11 +20,15 @@ NODAL = ("Lagrange", "Q", "Discontinuous Lagrange", "DQ")
 
 
 def to_firedrake(u: Field, V: ufl.FunctionSpace | ufl.Mesh | None, tolerance: float) -> firedrake.Function:
-    """u as a Firedrake function in V; or if that is None, at the vertices of the cloud's own mesh."""
+    """u as a Firedrake function in V; or with None, on the cloud's own mesh, opened at its cracks."""
     cloud, space = u.function_space().mesh(), u.function_space()
     if space.is_mixed:
         raise UnsupportedError("Convert the fields of a mixed function one at a time: w.sub(i).to_firedrake().")
-    if V is None and cloud.source_mesh is not None:
+    opened = opened_mesh(cloud.geometry) if V is None else None
+    if opened is not None:
+        f = firedrake.Function(space_of_shape(opened.mesh, "CG", 1, u.ufl_shape))
+        f.dat.data_wo.reshape(-1, space.width)[:] = opened.apply(cloud.geometry, u.array)
+    elif V is None and cloud.source_mesh is not None:
         f, route, nodes = vertex_function(cloud.source_mesh, cloud.geometry, u.ufl_shape)
         f.dat.data_wo.reshape(-1, space.width)[nodes] = route.send(
             u.array[cloud.numbers < f.function_space().dim() // space.width]

@@ -133,8 +133,8 @@ class PointCloud(Cloud):
         """A cloud from a mesh file or a table of particles, which the first rank reads.
 
         The options are ``node_sets``, ``columns``, ``encoding``, ``decimal``, ``format``, ``merge``,
-        ``periodic`` and ``whole``. `inside` and `length_scale` are for a file with neither cells nor volumes. Every rank is warned
-        of what the file says about the model and the cloud does not hold.
+        ``periodic`` and ``whole``. `inside` and `length_scale` are for a file with neither cells nor
+        volumes. Every rank is warned of what the file says about the model and the cloud does not hold.
 
         Args:
             path: the file.

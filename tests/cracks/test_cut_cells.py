@@ -177,7 +177,8 @@ def test_a_strip_with_one_row_of_points_gets_a_second_and_keeps_the_labels(tmp_p
     assert u.values == pytest.approx(cloud.points * (3 / 8, -1 / 8), abs=1e-10)
     assert nom.assemble(1 * dx(top, domain=cloud)) == pytest.approx(0.04 + 0.15, abs=1e-13)
     assert cloud.points[V.boundary_nodes(surface), 1].tolist() == [1] * 11
-    assert u.to_firedrake().dat.data_ro == pytest.approx(cloud.source_mesh.coordinates.dat.data_ro * (3 / 8, -1 / 8))
+    f = u.to_firedrake()
+    assert f.dat.data_ro == pytest.approx(f.function_space().mesh().coordinates.dat.data_ro * (3 / 8, -1 / 8))
     nom.save_checkpoint(tmp_path / "a.h5", u)
     assert np.array_equal(nom.load_checkpoint(tmp_path / "a.h5").functions["u"].values, u.values)
 

@@ -5,6 +5,7 @@ import netCDF4
 import numpy as np
 import pytest
 from firedrake import *
+from firedrake.adjoint import *
 from test_write import read_vtk
 
 import nom_firedrake as nom
@@ -41,6 +42,10 @@ def check_probes_and_transfers(cause):
     assert u.at(places) == pytest.approx(motion(places))
     finer = nom.PointCloud.from_mesh(UnitSquareMesh(5, 21))
     assert nom.Function(nom.FunctionSpace(finer)).interpolate(u).values == pytest.approx(motion(finer.points))
+    f = u.to_firedrake()
+    assert assemble(f * dx) == pytest.approx(1 + 10 * (1 - GAP))
+    assert assemble(f * ds(1)) == pytest.approx(10 * (1 - GAP))
+    assert assemble(f.dx(1) ** 2 * dx) == pytest.approx(0, abs=1e-12)
 
 
 def check_cells_in_vtk(cause, folder):
@@ -59,10 +64,12 @@ def test_nothing_blends_the_halves(cause, tmp_path):
 
 def test_nothing_blends_the_halves_on_two_ranks(mpi):
     source = """
+        from pathlib import Path
         from test_fragments import *
         for cause in ("crack", "bonds"):
             check_probes_and_transfers(cause)
             check_cells_in_vtk(cause, Path(cause))
+        check_gradient_through_to_firedrake()
     """
     mpi(2, source)
 
@@ -81,6 +88,49 @@ def test_a_file_never_reads_back_as_a_whole_body_unasked(cause, name, tmp_path):
     whole = nom.PointCloud.read(tmp_path / name, whole=True)
     assert not whole.geometry.cracks and whole.volumes.sum() == pytest.approx(1)
     assert np.array_equal(whole.point_data["u"].values, motion(whole.points))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: UnitIntervalMesh(8),
+        lambda: UnitSquareMesh(8, 4, quadrilateral=True),
+        lambda: PeriodicUnitSquareMesh(8, 6, direction="y"),
+        lambda: UnitCubeMesh(8, 2, 2),
+    ],
+)
+def test_to_firedrake_keeps_the_jumps_the_volume_and_the_ids(make):
+    """A crack at x = 0.3 and broken bonds at x = 13/16, with a jump of 1 at each."""
+    mesh = make()
+    dim = mesh.geometric_dimension
+    left = Function(FunctionSpace(mesh, "DG", 0)).interpolate(conditional(SpatialCoordinate(mesh)[0] < 0.5, 1, 0))
+    cloud = nom.PointCloud.from_mesh(RelabeledMesh(mesh, [left], [11]))
+    square = [(0.3, -1, -1), (0.3, 2, -1), (0.3, 2, 2), (0.3, -1, 2)]
+    cloud.add_crack(np.array(square)[: 2 ** (dim - 1), :dim])
+    u = nom.Function(nom.FunctionSpace(cloud))
+    u.values = (cloud.points[:, :1] > [0.3, 13 / 16]).sum(axis=1)
+    assert assemble(u.to_firedrake() * dx(11)) == pytest.approx(0.2)
+    nom.BondBreaker(u.function_space(), abs(jump(u)) > 0.5).update()
+    f = u.to_firedrake()
+    assert assemble(f * dx) == pytest.approx(0.7 + 3 / 16)
+    assert assemble(f * ds(2)) == pytest.approx(2)
+    assert assemble(grad(f) ** 2 * dx) == pytest.approx(0, abs=1e-12)
+
+
+def check_gradient_through_to_firedrake():
+    u = square(cracked=True)
+    with set_working_tape():
+        continue_annotation()
+        try:
+            J = ReducedFunctional(assemble(u.to_firedrake() ** 2 * dx), Control(u))
+        finally:
+            pause_annotation()
+        direction = nom.Function(u).assign(u + 1)
+        assert taylor_test(J, u, direction) == pytest.approx(2, abs=0.01)
+
+
+def test_a_gradient_passes_through_the_opened_mesh():
+    check_gradient_through_to_firedrake()
 
 
 def test_an_exodus_series_gives_up_its_cells_when_bonds_break(tmp_path):
