@@ -20,6 +20,7 @@ from nom_firedrake.frontend.diagnostics import SupportRadius, bond_count, damage
 from nom_firedrake.frontend.function import Dt, Function, project
 from nom_firedrake.frontend.intensity import stress_intensity
 from nom_firedrake.plots.plots import plot, plot_deformed, plot_support
+from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.solvers.eigen import LinearEigenproblem, LinearEigensolver
 from nom_firedrake.solvers.problems import LinearVariationalProblem, NonlinearVariationalProblem
 from nom_firedrake.solvers.stepping import TimeStepper
@@ -53,6 +54,7 @@ __all__ = [
     "TensorFunctionSpace",
     "Tie",
     "TimeStepper",
+    "UnsupportedError",
     "VTKFile",
     "VectorFunctionSpace",
     "assemble",

@@ -14,6 +14,7 @@ from nom_firedrake.cracks.ligaments import cut_body
 from nom_firedrake.geometry.cracks import checked_crack
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.operators.operators import Operators
+from nom_firedrake.runtime.collective import collective, collectively
 from nom_firedrake.runtime.errors import NotFiredrakes
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.runtime.shutdown import keep_world_open
@@ -56,9 +57,12 @@ class Cloud(ufl.Mesh, NotFiredrakes):
     def geometry(self) -> Geometry:
         """The body, with its cells cut along its cracks. Collective on its first use after a crack was added."""
         if self._uncut:
-            self._geometry, self._uncut = cut_body(self._geometry), False
+            with collectively(self.comm, "the cutting of cells"):
+                self._geometry = cut_body(self._geometry)
+                self._uncut = False
         return self._geometry
 
+    @collective()
     def add_crack(self, vertices: ArrayLike) -> int:
         """Cut the body at a position in 1D, along a chain of segments in 2D, or along a flat polygon in 3D.
 
