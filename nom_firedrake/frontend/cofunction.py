@@ -25,6 +25,7 @@ from nom_firedrake.forms.loads import (
     present_entries,
 )
 from nom_firedrake.frontend.function import Function
+from nom_firedrake.runtime.collective import collective, if_compiled
 from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.runtime.taping import taped
@@ -128,6 +129,7 @@ class Cofunction(Combination, Overloaded):
         """A view of the entries of field or component i, with a `dat`."""
         return _Part(self, self._known_space().sub(i))
 
+    @collective(expression=if_compiled)
     @taped("assign vector")
     def assign(self, expression: PETSc.Vec | ufl.Form | float) -> Self:
         """Take the entries of `expression`: another vector, a linear form or a number. Returns this vector.

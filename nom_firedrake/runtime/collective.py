@@ -5,6 +5,7 @@ a communicator of the package's own, so a meeting never matches another message.
 a while, and then aborts the job: the others may be in a collective operation that it has skipped.
 """
 
+import atexit
 import inspect
 import sys
 import time
@@ -25,7 +26,7 @@ from ufl.domain import extract_domains
 from ufl.equation import Equation
 
 from nom_firedrake.runtime.outlines import outline
-from nom_firedrake.runtime.parallel import Comm, portable, private
+from nom_firedrake.runtime.parallel import Comm, has_private, portable, private
 
 _Work = TypeVar("_Work", bound=Callable[..., Any])
 
@@ -75,16 +76,19 @@ def collective(*local: str, **reduced: Callable[[Any], object]) -> Callable[[_Wo
     def decorate(function: _Work) -> _Work:
         signature = inspect.signature(function)
         name = function.__qualname__.removesuffix(".__init__")
+        is_constructor = function.__name__ == "__init__"
 
         @wraps(function)
         def wrapper(*args: Any, **keywords: Any) -> Any:
             if MPI.COMM_WORLD.size == 1 or _running.get() is not None:
                 return function(*args, **keywords)
             given = _arguments(signature, args, keywords)
+            if is_constructor:
+                del given["self"]
             comm = _communicator(given.values())
             if comm is None:
                 return function(*args, **keywords)
-            if function.__name__ == "__init__":
+            if is_constructor:
                 args[0]._comm_of_calls = comm
             shared = {key: value for key, value in given.items() if key not in (*local, "self")}
             for key, part in reduced.items():
@@ -105,7 +109,7 @@ def if_number(value: object) -> object:
 def if_compiled(value: object) -> object:
     """For an argument that is an expression to compile, or else a value that may differ between the ranks."""
     is_expression = isinstance(value, ufl.classes.Expr) and value.ufl_operands
-    return value if is_expression else None
+    return value if is_expression or isinstance(value, ufl.Form) else None
 
 
 @contextmanager
@@ -164,6 +168,15 @@ def postpone(error: BaseException) -> None:
     if call is None:
         raise error
     call.postponed = call.postponed or error
+
+
+@atexit.register
+def _end_of_program() -> None:
+    """A last meeting, so that a call which only some ranks make is an error even if the others have finished."""
+    if MPI.Is_finalized() or MPI.COMM_WORLD.size == 1 or not has_private(MPI.COMM_WORLD):
+        return
+    while _meet(MPI.COMM_WORLD, _Report("the end of the program", True, {}, None)):
+        pass
 
 
 def _arguments(signature: inspect.Signature, args: tuple[Any, ...], keywords: dict[str, Any]) -> dict[str, Any]:

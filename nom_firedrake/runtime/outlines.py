@@ -62,7 +62,7 @@ def _of_array(array: np.ndarray) -> str:
 def _of_form(form: ufl.Form) -> str:
     terms = []
     for integral in form.integrals():
-        where = outline(integral.subdomain_id())
+        where = outline([integral.subdomain_id(), integral.metadata()])
         terms.append(f"{integral.integral_type()} {where} {_of_expression(integral.integrand())}")
     return f"{zlib.crc32(_listed(sorted(terms)).encode()):08x}"
 

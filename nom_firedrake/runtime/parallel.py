@@ -23,6 +23,11 @@ def private(comm: Comm) -> Comm:
     return cast(Comm, duplicate)
 
 
+def has_private(comm: Comm) -> bool:
+    """Whether that duplicate has been made."""
+    return comm.Get_attr(_DUPLICATE) is not None
+
+
 def portable(error: BaseException) -> BaseException:
     """A copy of an error that can be sent to another rank."""
     try:

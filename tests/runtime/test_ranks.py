@@ -26,6 +26,7 @@ def test_an_argument_that_differs_is_refused_by_name(mpi):
     source = """
 x = SpatialCoordinate(cloud)[0]
 points = np.arange(40.0)
+w = nom.Function(nom.VectorFunctionSpace(cloud))
 uncut = nom.PointCloud.from_image(np.ones((10, 10), int), 0.1)
 for name, call in [
     ("period", lambda: nom.PointCloud(points, 1.0, period=40 + rank)),
@@ -39,6 +40,8 @@ for name, call in [
     ("form", lambda: nom.assemble((2.0 + rank) * u * dx)),
     ("form", lambda: nom.assemble(Constant(rank) * u * dx)),
     ("form", lambda: nom.assemble((rank * inner(grad(u), grad(u)) + u) * dx)),
+    ("form", lambda: nom.assemble(jump(w) ** 2 * nom.dC(w, 0.2 + 0.1 * rank))),
+    ("expression", lambda: nom.BondFunction(V).interpolate((2 + rank) * jump(x))),
     ("expression", lambda: u.interpolate(sin((1 + rank) * x))),
     ("equation", lambda: nom.solve(F + (2 + rank) * v * dx == 0, u)),
     ("solver_parameters", lambda: nom.solve(F == 0, u, solver_parameters={"snes_max_it": rank})),
@@ -56,6 +59,12 @@ with pytest.raises(ValueError, match="the same collective calls"):
 # Values at a rank's own points may differ.
 assert nom.assemble(u.assign(rank) * dx) == pytest.approx(COMM_WORLD.bcast(cloud.volumes.sum(), 1))
 assert u.interpolate(x).at(0.2 + 0.5 * rank, 0.5) == pytest.approx(0.2 + 0.5 * rank)
+
+if rank == 0:
+    own = nom.PointCloud(points, 1.0, comm=COMM_SELF)
+    assert nom.assemble(1 * dx(domain=own)) == 40
+    with pytest.raises(ValueError, match="rank 1 to the end of the program"):
+        nom.write("u.csv", u)
 """
     mpi(2, START + source)
 
