@@ -213,6 +213,7 @@ class Space(_OnCloud, WithGeometry):
         """
         return operator_matrix(self.operators, name, self.value_shape)
 
+    @collective()
     def support(self, number: int) -> Array:
         """The numbers, as in ``cloud.numbers``, of the points in the support of one. The same on every rank.
 
@@ -226,6 +227,7 @@ class Space(_OnCloud, WithGeometry):
         """
         return self.operators.support_of(number, dual=False)
 
+    @collective()
     def dual_support(self, number: int) -> Array:
         """The numbers of the points whose supports hold one. The same on every rank.
 
@@ -239,6 +241,7 @@ class Space(_OnCloud, WithGeometry):
         """
         return self.operators.support_of(number, dual=True)
 
+    @collective()
     def shape_tensors(self, order: int = 2) -> Array:
         """The sum over each owned point's support of ``w V`` times `order` outer factors of r: ``(n, d, ..., d)``.
 
