@@ -44,8 +44,8 @@ class BondBreaker:
         self._bonds, self._geometry = Bonds(require_space(V, "BondBreaker").operators), V.geometry
         if V.operators.scheme == "collocation":
             raise UnsupportedError('Collocation has no boundary terms where bonds break. Use scheme="consistent".')
-        self._criterion = expand(ufl.conditional(criterion, 1.0, 0.0))
-        self._find = BondEvaluator(V.mesh(), self._bonds, self._criterion, "failing")
+        self.criterion = expand(ufl.conditional(criterion, 1.0, 0.0))
+        self._find = BondEvaluator(V.mesh(), self._bonds, self.criterion, "failing")
         self._room = 1024
 
     @collective()
@@ -68,10 +68,10 @@ class BondBreaker:
 
         For use within the package. Collective.
         """
-        analysis = FormAnalysis(form, beside=[self._criterion])
+        analysis = FormAnalysis(form, beside=[self.criterion])
         terminals, bonds = analysis.terminals, self._bonds
         fluxes = Fluxes(self._geometry.layout, analysis.spaces[0].width, analysis.groups)
-        failing = Write(self, 1, 0, "failing", bond_node(terminals, bonds, self._criterion))
+        failing = Write(self, 1, 0, "failing", bond_node(terminals, bonds, self.criterion))
         program = Program(terminals, fluxes.add_writes({}), first=(terminals.over_pairs(bonds), failing))
 
         def run() -> Array:

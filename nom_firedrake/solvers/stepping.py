@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from nom_firedrake.forms.breaking import BondBreaker
 from nom_firedrake.forms.constraints import Conditions
+from nom_firedrake.forms.loads import factors_of_loads
 from nom_firedrake.frontend.bond_function import BondFunction
 from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.collective import collective
@@ -77,7 +78,10 @@ class TimeStepper:
         self._options = options = Options(solver_parameters, options_prefix)
         if "ts_init_time" in options:
             t.assign(options.number("ts_init_time", 0))
-        self._variables = Variables(evolution, [F, *(bc.function_arg for bc in evolution.constraints.bcs)])
+        expressions = [F, factors_of_loads(F), [bc.function_arg for bc in evolution.constraints.bcs]]
+        if breaker is not None:
+            expressions.append(breaker.criterion)
+        self._variables = Variables(evolution, expressions)
         self._supervisor, self._is_running = Supervisor(u.comm, options), False
         with self._supervisor.signals:
             rates = Rates(evolution, options)
@@ -175,6 +179,7 @@ class TimeStepper:
             start = self._state.time
             if not start - 1e-9 * self.dt <= end < np.inf:
                 raise ValueError(f"The end time {end} must be finite, and not before the present time {start}.")
+            self._variables.refuse_forgotten()
             self._variables.watch()
             self._is_running = True
             try:
@@ -189,7 +194,7 @@ class TimeStepper:
         """Write a checkpoint of the run, from which `restore` continues it.
 
         It holds every function on the cloud that has changed since the run began, such as a
-        material's history, and every such `Constant` of F and the boundary values.
+        material's history, and every such `Constant` of F, the boundary values and the breaker.
 
         Args:
             path: the file.

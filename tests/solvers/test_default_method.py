@@ -83,6 +83,20 @@ def test_tolerances_turn_adaptive_steps_on(V):
     assert u.values == pytest.approx(np.exp(-2), rel=2e-4)
 
 
+@pytest.mark.parametrize("options", [{}, {"ts_type": "arkimex"}, {"ts_rtol": 1e-2, "ts_atol": 1e-2}], ids=str)
+def test_a_flow_that_is_started_at_once_becomes_poiseuilles(options):
+    cloud = nom.PointCloud.from_mesh(UnitSquareMesh(8, 8))
+    Z = nom.VectorFunctionSpace(cloud) * nom.FunctionSpace(cloud)
+    w = nom.Function(Z)
+    u, p = split(w)
+    v, q = TestFunctions(Z)
+    y = SpatialCoordinate(cloud)[1]
+    F = (inner(split(nom.Dt(w))[0], v) + inner(grad(u), grad(v)) - p * div(v) + div(u) * q) * dx
+    inflow = nom.DirichletBC(Z.sub(0), as_vector([y * (1 - y), 0]), (1, 3, 4))
+    nom.TimeStepper(F, w, Constant(0), 0.05, inflow, solver_parameters=options).solve(0.5)
+    assert w.sub(1).at(0.5, 0.5) == pytest.approx(1, abs=0.02)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -98,6 +98,31 @@ def test_a_restart_leaves_another_run_on_the_cloud_alone(tmp_path):
     other.finish()
 
 
+def test_an_assembled_load_comes_back_and_a_firedrake_function_is_asked_for(tmp_path):
+    def start():
+        mesh = UnitIntervalMesh(4)
+        V = nom.FunctionSpace(nom.PointCloud.from_mesh(mesh))
+        u = nom.Function(V)
+        v = TestFunction(V)
+        source = Function(FunctionSpace(mesh, "DG", 0), name="source")
+        load = nom.assemble(v * dx)
+        F = (nom.Dt(u) - source) * v * dx(domain=V.mesh()) - load
+        return u, source, load, nom.TimeStepper(F, u, Constant(0), 1)
+
+    u, source, load, stepper = start()
+    stepper.solve(1)
+    source.assign(10)
+    nom.assemble(3 * TestFunction(u.function_space()) * dx, tensor=load)
+    stepper.save(tmp_path / "run.h5")
+    u, source, _, stepper = start()
+    stepper.restore(tmp_path / "run.h5")
+    with pytest.raises(ValueError, match="other values in 'source'"):
+        stepper.solve(2)
+    source.assign(10)
+    stepper.solve(2)
+    assert u.values == pytest.approx(1 + 13)
+
+
 def test_history_that_cannot_be_matched_is_refused(tmp_path):
     first = Ageing(True)
     first.stepper.solve(2, first.update)

@@ -27,8 +27,12 @@ class Multistep(Implicit):
 
     def data_changed(self) -> None:
         super().data_changed()
-        if self._is_bdf:
+        if self._is_bdf or self.rates.has_massless:
             self.memory = Memory()
+
+    def _needs_consistent_start(self) -> bool:
+        # An error estimate would take the jump to consistent values for an error that no step cures.
+        return self.adapts and not self.memory.times
 
     def _start(self) -> None:
         super()._start()

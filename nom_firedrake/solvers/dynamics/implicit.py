@@ -1,6 +1,7 @@
 """PETSc's implicit methods."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from firedrake import Constant, ConvergenceError
@@ -9,6 +10,7 @@ from petsc4py import PETSc
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.solvers import diagnosis
 from nom_firedrake.solvers.dynamics.boundary import number
+from nom_firedrake.solvers.dynamics.consistent import ConsistentStart
 from nom_firedrake.solvers.dynamics.integrator import Integrator, halt
 from nom_firedrake.solvers.linear import LinearSystem
 from nom_firedrake.spaces.field import vector_over
@@ -63,7 +65,19 @@ class Implicit(Integrator):
         super().prepare()
         self._before = self._values[-1].copy()
 
+    def _needs_consistent_start(self) -> bool:
+        """Whether the next step depends on the present values of the unknowns that have no mass."""
+        return False
+
+    @cached_property
+    def _consistent_start(self) -> ConsistentStart:
+        return ConsistentStart(self.evolution, self.options)
+
     def _start(self) -> None:
+        if self._needs_consistent_start():
+            self.rates.refresh()
+            if self.rates.has_massless:
+                self._consistent_start(self.ts.getTimeStep())
         self._load([state.array for state in self.evolution.states[:-1]])
         self._answers, self._is_answered, self._last_slope = iter(()), False, None
         self.ts.restartStep()

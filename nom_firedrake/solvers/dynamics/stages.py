@@ -24,13 +24,8 @@ class DiagonallyImplicit(Implicit):
     """
 
     def _start(self) -> None:
-        ts, evolution = self.ts, self.evolution
-        if self._needs_rate() and not self.memory.times and not self.rates.settle_massless():
-            raise UnsupportedError(
-                f"ts_type {ts.getType()} starts from all of u, and this problem's equations without a "
-                "time derivative do not determine their unknowns. Leave out ts_type, or use bdf."
-            )
         super()._start()
+        ts, evolution = self.ts, self.evolution
         if not self._needs_rate():
             return
         if not self.rates.correct():
@@ -49,6 +44,9 @@ class DiagonallyImplicit(Implicit):
     def _conclude(self, start: float, end: float) -> None:
         super()._conclude(start, end)
         self.memory = Memory((end,))
+
+    def _needs_consistent_start(self) -> bool:
+        return not self.memory.times and (self.adapts or self._needs_rate())
 
     def _needs_rate(self) -> bool:
         if self.ts.getType() == "dirk":

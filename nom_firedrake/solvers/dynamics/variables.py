@@ -10,23 +10,28 @@ from dataclasses import dataclass
 from typing import TypeVar
 from weakref import WeakValueDictionary, ref
 
+import firedrake
 import numpy as np
 import ufl
 from firedrake import Constant
+from petsc4py import PETSc
 from ufl.classes import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from nom_firedrake.checkpoints.load import Attributes
 from nom_firedrake.checkpoints.restart import OTHER, has_name, state_names
 from nom_firedrake.checkpoints.save import Named
+from nom_firedrake.forms.loads import Load, terms_of
 from nom_firedrake.frontend.bond_function import BondFunction
 from nom_firedrake.frontend.function import Function
-from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.runtime.parallel import Array, combine
 from nom_firedrake.solvers.dynamics.evolution import Evolution
 from nom_firedrake.spaces.census import functions_on
 
 _Item = TypeVar("_Item", bound=Function | BondFunction | Constant)
 
+#: Sums of positive terms in another order agree to this share. Any value from 1e-12 to 1e-8 works.
+_ROUNDING = 1e-10
 #: The functions that some stepper integrates, reads or updates, by their counts. Others leave them alone.
 _claimed: WeakValueDictionary[int, Function | BondFunction] = WeakValueDictionary()
 
@@ -74,6 +79,13 @@ class Variables:
         read = {id(item): item for item in _terminals(expressions) if id(item) not in own}
         functions = [f for f in self._functions() if id(f) in read]
         constants = [item for item in read.values() if isinstance(item, Constant)]
+        loads = sorted((item for item in read.values() if isinstance(item, Load)), key=Load.count)
+        self._vectors = _stand_ins(loads)
+        functions += [function for function, _ in self._vectors]
+        on_meshes = [item for item in read.values() if type(item) is firedrake.Function]
+        self._on_meshes: list[firedrake.Function] = sorted(on_meshes, key=firedrake.Function.count)
+        self._first_sums = self._sums()
+        self._awaited_sums: list[list[float]] | None = None
         self._inputs: dict[str, Function | BondFunction] = _keyed(functions, "input", self._taken)
         self._constants = _keyed(sorted(constants, key=Constant.count), "constant", ())
         _claimed.update({f.count(): f for f in (*evolution.states, *functions)})
@@ -86,6 +98,7 @@ class Variables:
         """Note the present values of what is not yet watched."""
         is_first = self._newest < 0
         if is_first:
+            self._read_vectors()
             self._first_constants = {key: c.values().copy() for key, c in self._constants.items()}
             for key, function in self._inputs.items():
                 self._watched[key] = _Watched(ref(function), function.array.copy(), is_input=True)
@@ -126,6 +139,7 @@ class Variables:
             if key in self._restored_constants or not np.array_equal(constant.values(), self._first_constants[key]):
                 constants[key] = constant.values().tolist()
         record: Attributes = {"inputs": json.dumps(list(self._inputs)), "constants": json.dumps(constants)}
+        record["on_meshes"] = json.dumps(self._sums())
         return self._with_listed(functions, listed, alive), record
 
     def to_restore(self, listed: Sequence[Function | BondFunction], saved: Sequence[str], record: Attributes) -> Named:
@@ -146,13 +160,16 @@ class Variables:
     def finish_restoring(self, filled: Container[str], record: Attributes) -> None:
         """Set the constants, and take back what this run has changed and the saved one had not. Collective."""
         is_recorded = "inputs" in record  # a file of layout version 2 does not tell what changed
-        alive = self._alive()
+        alive = self._alive(read_vectors=False)
         own = [key for key in alive if self._watched[key].is_own]
         changed = self._on_any_rank([key for key in own if self._watched[key].has_changed()])
         for key, function in alive.items():
             self._watched[key].was_restored = key in filled
             if is_recorded and key in changed and key not in filled:
                 function.store(self._watched[key].first.copy())
+        for function, vector in self._vectors:
+            vector.array[:] = function.unknowns().ravel()
+        self._awaited_sums = json.loads(str(record.get("on_meshes", "[]")))
         constants = json.loads(str(record.get("constants", "{}")))
         self._restored_constants = constants.keys() & self._constants.keys()
         for key, constant in self._constants.items() if is_recorded else ():
@@ -161,13 +178,38 @@ class Variables:
         restored = [key for key in alive if key in filled] + sorted(self._restored_constants)
         logging.getLogger("nom_firedrake").info("Restored beside u and its rates: %s.", restored)
 
+    def refuse_forgotten(self) -> None:
+        """Raise if a restored run lacks the values of a Firedrake function, which no file holds. Collective."""
+        if self._awaited_sums and len(self._awaited_sums) == len(self._on_meshes):
+            rows = zip(self._on_meshes, self._first_sums, self._sums(), self._awaited_sums, strict=True)
+            for function, first, present, saved in rows:
+                if present == first and not np.allclose(present, saved, rtol=_ROUNDING, atol=0):
+                    raise ValueError(
+                        f"The saved run had other values in {function.name()!r}, and a checkpoint cannot "
+                        "hold a function on a Firedrake mesh. Keep it in Firedrake's CheckpointFile and "
+                        "assign it before you go on, or use a nom.Function."
+                    )
+        self._awaited_sums = None
+
+    def _sums(self) -> list[list[float]]:
+        """For each Firedrake function, sums that are alike on any number of ranks. Collective."""
+        arrays = [function.dat.data_ro for function in self._on_meshes]
+        sums = [[np.abs(array).sum(), np.square(array).sum(), array.clip(0).sum()] for array in arrays]
+        return combine(self._comm, sums).tolist()
+
+    def _read_vectors(self) -> None:
+        for function, vector in self._vectors:
+            function.set_unknowns(vector.array_r.reshape(function.function_space().unknowns.shape))
+
     def _functions(self) -> list[Function | BondFunction]:
         cloud = self._u.function_space().mesh()
         return [f for f in functions_on(cloud) if isinstance(f, Function | BondFunction)]
 
-    def _alive(self) -> Named:
+    def _alive(self, read_vectors: bool = True) -> Named:
         """The watched functions that every rank still has. Collective."""
         self.watch()
+        if read_vectors:
+            self._read_vectors()
         functions = {}
         for key, watched in self._watched.items():
             function = watched.function()
@@ -201,6 +243,15 @@ class Variables:
             if given.setdefault(key, function) is not function:
                 raise ValueError(f"2 functions are named {key!r}, and a checkpoint finds them by name. Rename one.")
         return functions | given
+
+
+def _stand_ins(loads: Sequence[Load]) -> list[tuple[Function, PETSc.Vec]]:
+    """The assembled vectors behind some loads, each with a function that carries it to and from a file."""
+    pairs = {}
+    for load in loads:
+        for _, vector in terms_of(load.vector):
+            pairs[id(vector)] = Function(load.function_space()), vector
+    return list(pairs.values())
 
 
 def _whole(item: object) -> object:
