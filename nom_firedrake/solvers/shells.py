@@ -78,7 +78,7 @@ class Block:
     """Some rows and columns of an operator that has `size` of each on this rank.
 
     Attributes:
-        factors: what each row is multiplied by.
+        row_factors, column_factors: what each row and each column is multiplied by.
     """
 
     def __init__(self, whole: Products, size: tuple[int, int], rows: Array, columns: Array) -> None:
@@ -86,23 +86,24 @@ class Block:
         self._size = size
         self._rows = rows
         self._columns = columns
-        self.factors = np.ones(len(rows))
+        self.row_factors = np.ones(len(rows))
+        self.column_factors = np.ones(len(columns))
 
     def __call__(self, x: Array) -> Array:
         """The product."""
         padded = np.zeros(self._size[1])
-        padded[self._columns] = x
-        return self.factors * self._whole(padded)[self._rows]
+        padded[self._columns] = self.column_factors * x
+        return self.row_factors * self._whole(padded)[self._rows]
 
     def transposed(self, x: Array) -> Array:
         """The product of the transpose."""
         padded = np.zeros(self._size[0])
-        padded[self._rows] = self.factors * x
-        return self._whole.transposed(padded)[self._columns]
+        padded[self._rows] = self.row_factors * x
+        return self.column_factors * self._whole.transposed(padded)[self._columns]
 
     def diagonal(self) -> Array:
         """The diagonal, of a block that lies on that of the whole."""
-        return self.factors * self._whole.diagonal()[self._rows]
+        return self.row_factors * self.column_factors * self._whole.diagonal()[self._rows]
 
 
 def shell_matrix(

@@ -3,7 +3,9 @@
 import numpy as np
 from petsc4py import PETSc
 
-from nom_firedrake.runtime.parallel import Array, anywhere
+from nom_firedrake.operators.matrices import times
+from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.solvers.petsc_errors import require_memory
 
 
 def diagonal(matrix: PETSc.Mat) -> Array:
@@ -16,13 +18,6 @@ def row_sizes(matrix: PETSc.Mat) -> Array:
     starts, _, values = matrix.getValuesCSR()
     rows = len(starts) - 1
     return np.bincount(np.repeat(np.arange(rows), np.diff(starts)), np.abs(values), rows).astype(float)
-
-
-def is_symmetric(matrix: PETSc.Mat) -> bool:
-    """Whether each row is its column, up to rounding."""
-    difference = matrix.transpose(PETSc.Mat())
-    difference.axpy(-1.0, matrix)
-    return not anywhere(matrix.comm.tompi4py(), np.any(row_sizes(difference) > 1e-11 * row_sizes(matrix)))
 
 
 def negative_pivots(matrix: PETSc.Mat, may_be_singular: bool, has_dense_row: bool = False) -> int:
@@ -43,7 +38,48 @@ def negative_pivots(matrix: PETSc.Mat, may_be_singular: bool, has_dense_row: boo
         factor.setMumpsIcntl(24, 1)
         factor.setMumpsCntl(3, 1e-12)
     pc.setUp()
+    require_memory(pc)
     count = factor.getMumpsInfog(12)
     factor.destroy()
     pc.destroy()
     return count
+
+
+def has_negative_curvature(matrix: PETSc.Mat, load: PETSc.Vec) -> bool:
+    """Whether a symmetric matrix has a negative eigenvalue, with no factorisation.
+
+    Conjugate gradients cannot remove a load's part along such a mode without meeting a direction of
+    negative curvature. The part of a load with no pattern is about one over the root of its length.
+    """
+    if matrix.getDiagonal().min()[1] < 0:
+        return True
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOperators(matrix)
+    ksp.setType("cg")
+    ksp.getPC().setType("jacobi")
+    ksp.setTolerances(rtol=1e-3 / np.sqrt(load.getSize()), atol=0, divtol=PETSc.INFINITY)
+    ksp.solve(load, load.duplicate())
+    reason = ksp.getConvergedReason()
+    ksp.destroy()
+    return reason == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT
+
+
+class ShiftedSymmetricPart:
+    """The context of a PETSc matrix that is the symmetric part of ``A - shift M``, for a symmetric M."""
+
+    def __init__(self, A: PETSc.Mat, M: PETSc.Mat, shift: float, is_symmetric: bool) -> None:
+        self._A = A
+        self._M = M
+        self._shift = shift
+        self._is_symmetric = is_symmetric
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """PETSc's hook for the product."""
+        product = times(self._A, x.array_r)
+        if not self._is_symmetric:
+            product = (product + times(self._A, x.array_r, transposed=True)) / 2
+        y.array_w[:] = product - self._shift * times(self._M, x.array_r)
+
+    def getDiagonal(self, matrix: PETSc.Mat, values: PETSc.Vec) -> None:
+        """PETSc's hook for the diagonal."""
+        values.array_w[:] = diagonal(self._A) - self._shift * diagonal(self._M)

@@ -13,6 +13,7 @@ from nom_firedrake.solvers.petsc_errors import explained
 
 Which, Kind = SLEPc.EPS.Which, SLEPc.EPS.ProblemType
 HINT = "Raise eps_max_it or eps_ncv, ask for fewer, or give an eps_target near them that is not an eigenvalue."
+_INNER_HINT = f"If the linear solver has failed, give another st_ksp_type or st_pc_type. Otherwise: {HINT}"
 
 
 class Pairs(NamedTuple):
@@ -26,13 +27,27 @@ class Pairs(NamedTuple):
         return Pairs(self.values[order], self.vectors[order])
 
 
+def rank(es: SLEPc.EPS, values: Array) -> Array:
+    """Less for the eigenvalues that a solver wants more. Of two that tie, the greater comes first."""
+    away = values - es.getTarget()
+    sizes = {
+        Which.LARGEST_MAGNITUDE: -np.abs(values),
+        Which.SMALLEST_MAGNITUDE: np.abs(values),
+        Which.LARGEST_REAL: -values.real,
+        Which.SMALLEST_REAL: values.real,
+        Which.TARGET_REAL: np.abs(away.real),
+        Which.TARGET_MAGNITUDE: np.abs(away),
+    }[es.getWhichEigenpairs()]
+    return sizes - 1e-8 * np.abs(sizes) * np.sign(away.real)
+
+
 def converged(es: SLEPc.EPS, needed: int, span_only: bool = False) -> Pairs:
     """Solve, and give what has converged. Raise if that is fewer than needed.
 
     With `span_only` the vectors are any real ones with the same span: if possible Schur's, which stay apart where
     eigenvectors are nearly parallel.
     """
-    with explained(HINT):
+    with explained(_INNER_HINT):
         es.solve()
     reason, found = es.getConvergedReason(), es.getConverged()
     if reason < 0 or found < needed:
@@ -47,4 +62,9 @@ def converged(es: SLEPc.EPS, needed: int, span_only: bool = False) -> Pairs:
     for i in range(found):
         es.getEigenvector(i, real, imaginary)
         vectors[i] = real.array_r + 1j * imaginary.array_r if values.imag.any() else real.array_r
-    return Pairs(values, np.where(values.imag[:, None] < 0, vectors.imag, vectors.real) if span_only else vectors)
+    # Rounding can part a repeated real eigenvalue into a complex pair, whose vector's parts are the modes.
+    parts = np.where(values.imag[:, None] < 0, vectors.imag, vectors.real)
+    if span_only:
+        return Pairs(values, parts)
+    is_real = np.abs(values.imag) <= 1e-8 * np.abs(values)
+    return Pairs(np.where(is_real, values.real, values), np.where(is_real[:, None], parts, vectors))

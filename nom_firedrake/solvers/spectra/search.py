@@ -5,7 +5,7 @@ from firedrake import ConvergenceError
 from slepc4py import SLEPc
 
 from nom_firedrake.runtime.parallel import Array
-from nom_firedrake.solvers.spectra.pairs import HINT, Kind, Pairs, Which, converged
+from nom_firedrake.solvers.spectra.pairs import HINT, Kind, Pairs, converged, rank
 from nom_firedrake.solvers.spectra.pencil import Pencil
 from nom_firedrake.solvers.spectra.subspace import Subspace
 
@@ -23,29 +23,31 @@ class Search:
 
     def __init__(self, es: SLEPc.EPS, pencil: Pencil, count: int, from_floor: bool) -> None:
         self._es, self._pencil, self._count, self._from_floor = es, pencil, count, from_floor
-        self._st, self._target, self._which = es.getST(), es.getTarget(), es.getWhichEigenpairs()
+        self._st = es.getST()
+        self._target = es.getTarget()
         self._inverts = self._st.getType() == "sinvert"
         self._subspace = Subspace(es, pencil)
 
     def __call__(self) -> Pairs:
-        """The pairs, the best first. Collective."""
+        """The pairs, the best first, and perhaps some more. Collective."""
         found = self._first()
         self._subspace.extend(found.vectors)
         if not self._es.isHermitian():
             found = self._subspace.pairs()
         for seed in range(10, 20 + 2 * self._count):
-            best = found.take(np.argsort(self._rank(found.values), kind="stable")[: self._count])
+            found = found.take(np.argsort(self._rank(found.values), kind="stable"))
+            best = found.take(np.arange(self._count))
             self._require_finite(best)
             missing = self._missing(found, best, 1e-6)
             if missing == 0 or len(found.values) >= self._pencil.finite:
-                return best
+                return found
             more = self._subspace.beyond(best.values[-1], min(missing or 1, self._count), seed)
             last = self._rank(best.values)[-1]
             if self._rank(more.values).min() < last - 1e-7 * abs(last):
                 self._subspace.extend(more.vectors)
                 found = self._subspace.pairs()
             elif missing is None or self._missing(found, best, 1e-3) == 0:  # rounding has blurred the count
-                return best
+                return found
         raise ConvergenceError(f"The eigensolve keeps missing eigenvalues. Lower eps_tol. {HINT}")
 
     def _first(self) -> Pairs:
@@ -76,17 +78,7 @@ class Search:
         return found
 
     def _rank(self, values: Array) -> Array:
-        """Less for the eigenvalues that are wanted more. Of two that tie, the greater comes first."""
-        away = values - self._target
-        sizes = {
-            Which.LARGEST_MAGNITUDE: -np.abs(values),
-            Which.SMALLEST_MAGNITUDE: np.abs(values),
-            Which.LARGEST_REAL: -values.real,
-            Which.SMALLEST_REAL: values.real,
-            Which.TARGET_REAL: np.abs(away.real),
-            Which.TARGET_MAGNITUDE: np.abs(away),
-        }[self._which]
-        return sizes - 1e-8 * np.abs(sizes) * np.sign(away.real)
+        return rank(self._es, values)
 
     def _require_finite(self, best: Pairs) -> None:
         finite = np.abs(best.values) < 1e6 * self._pencil.ceiling + abs(self._target)
