@@ -31,6 +31,11 @@ def particles(n, dim=2, jitter=0.0, **keywords):
     return nom.PointCloud(x, n**-dim, **keywords)
 
 
+def scheme_of(cloud):
+    """The scheme that a weak form can have on a cloud."""
+    return "classic" if cloud.geometry.cells is None else "consistent"
+
+
 def side(cloud, axis, value):
     """Marks the side of a box and gives its id."""
     return cloud.mark_boundary(f"x{axis}={value}", lambda x: abs(x[:, axis] - value) < 1e-9)

@@ -36,6 +36,22 @@ def body_of_mesh(mesh: firedrake.MeshGeometry) -> Body:
         return _body(mesh)
 
 
+@untaped
+def body_of_extruded_mesh(mesh: firedrake.MeshGeometry) -> Body:
+    """An extruded mesh's vertices and cells, with no ids."""
+    if mesh.variable_layers or mesh.extruded_periodic:
+        raise UnsupportedError("An extruded mesh must have the same layers everywhere, and no period along them.")
+    V = firedrake.VectorFunctionSpace(mesh, "CG", 1)
+    x = firedrake.Function(V).interpolate(mesh.coordinates).dat.data_ro
+    columns = V.cell_node_map()
+    nodes = columns.values[:, None] + np.arange(mesh.layers - 1)[:, None] * columns.offset
+    nodes = nodes.reshape(-1, nodes.shape[2])
+    wedge = [0, 2, 4, 4, 1, 3, 5, 5]
+    order = {4: _VTK_ORDER["quadrilateral"], 6: wedge, 8: _VTK_ORDER["hexahedron"]}[nodes.shape[1]]
+    numbers = _node_numbers(V)
+    return Body(x.copy(), numbers[: len(x)], cells=numbers[nodes[:, order]])
+
+
 def _body(mesh: firedrake.MeshGeometry) -> Body:
     coordinates, V = mesh.coordinates, firedrake.VectorFunctionSpace(mesh, "CG", 1)
     if coordinates.ufl_element() != V.ufl_element():

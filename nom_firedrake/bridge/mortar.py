@@ -2,7 +2,8 @@
 
 Point i has the function psi_i on its facets that is biorthogonal to their shape functions N_j: the integral of
 ``psi_i N_j`` is the point's area if i = j, and otherwise zero. So ``integral(psi_i (u - w)) = 0`` gives u_i outright.
-The psi_i add up to one, so the transpose hands a uniform traction to the mesh exactly.
+The psi_i add up to one, so the transpose hands a uniform traction to the mesh exactly. On an axisymmetric
+cloud the integrals have the weight r.
 """
 
 from collections.abc import Sequence
@@ -13,11 +14,13 @@ import numpy as np
 import ufl
 from scipy.sparse import csr_array
 
-from nom_firedrake.bridge.meshes import basis_at, body_of_mesh, within_period_of
+from nom_firedrake.bridge.meshes import basis_at, body_of_extruded_mesh, body_of_mesh, within_period_of
 from nom_firedrake.bridge.overlaps import FacetRule, facet_rule
+from nom_firedrake.bridge.shut_cracks import refuse_shut_cracks
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.geometry.labels import Label
-from nom_firedrake.runtime.parallel import Array, refuse
+from nom_firedrake.runtime.errors import UnsupportedError
+from nom_firedrake.runtime.parallel import Array, anywhere, refuse
 from nom_firedrake.runtime.taping import untaped
 
 
@@ -45,7 +48,8 @@ def mortar(geometry: Geometry, labels: Sequence[Label], S: ufl.FunctionSpace, to
     if comm.allreduce(len(facets)):
         degree = S.finat_element.degree if mesh.ufl_cell().is_simplex else 2 * int(np.max(S.finat_element.degree))
         own_degree = 2 if facets.shape[1] == 4 else 1
-        rule = facet_rule(corners, _facets_near(mesh, corners), geometry.period, own_degree + max(degree, own_degree))
+        degree = own_degree + max(degree, own_degree) + geometry.axisymmetric
+        rule = facet_rule(corners, _facets_near(mesh, corners), geometry.period, degree)
     places = np.concatenate([np.einsum("qk,qka->qa", rule.shapes, corners[rule.facet]), geometry.points[lone]])
     basis, found = basis_at(S, within_period_of(mesh, places, geometry.period), tolerance)
     complaint = None
@@ -56,13 +60,21 @@ def mortar(geometry: Geometry, labels: Sequence[Label], S: ufl.FunctionSpace, to
             f"different points, raise the tie's tolerance from {tolerance} cells."
         )
     refuse(comm, complaint)
+    if anywhere(comm, not np.allclose(basis.sum(axis=1), 1)):
+        raise UnsupportedError(
+            "A tie needs an element whose degrees of freedom are values at nodes. Leave out its variant."
+        )
     count = len(rule.facet)
+    if geometry.axisymmetric:
+        rule = rule._replace(weights=rule.weights * np.abs(places[:count, 0]))
     weights = np.append(_dual_weights(rule, len(facets)), geometry.volumes[lone] ** (1 - 1 / geometry.dim))
     rows, row = np.unique(np.append(numbers[rule.facet], layout.start + lone), return_inverse=True)
     columns = np.append(np.repeat(np.arange(count), facets.shape[1]), count + np.arange(len(lone)))
     entries = (csr_array((weights, (row, columns)), (len(rows), len(places))) @ basis).tocoo()
     pairs = np.stack(np.broadcast_arrays(numbers[:, :, None], numbers[:, None]), axis=-1).reshape(-1, 2)
-    return Mortar(*(np.concatenate(comm.allgather(a)) for a in (rows[entries.row], entries.col, entries.data, pairs)))
+    result = Mortar(*(np.concatenate(comm.allgather(a)) for a in (rows[entries.row], entries.col, entries.data, pairs)))
+    refuse_shut_cracks(geometry, facets, lone, result.points, result.nodes, result.weights)
+    return result
 
 
 def _interface(geometry: Geometry, labels: Sequence[Label]) -> tuple[Array, Array]:
@@ -90,9 +102,7 @@ def _reaches_inside(geometry: Geometry, label: Label) -> bool:
 
 def _facets_near(mesh: firedrake.MeshGeometry, corners: Array) -> Array:
     """The corners of the mesh's boundary facets that may meet those of this rank."""
-    if mesh.extruded:
-        return corners[:0]
-    geometry = Geometry(mesh.comm, body_of_mesh(mesh))
+    geometry = Geometry(mesh.comm, body_of_extruded_mesh(mesh) if mesh.extruded else body_of_mesh(mesh))
     facets = geometry.require_boundary("A tie").facets
     others = np.concatenate(mesh.comm.allgather(geometry.corners(facets[geometry.owns(facets)])))
     if geometry.period.any() or not len(corners):

@@ -39,7 +39,9 @@ class Evaluator:
             expression = ufl.conditional(expression, 1.0, 0.0)
         expression = expand(expression)
         self.terminals = terminals = Terminals(cloud, [expression])
-        terminals.sites = quadrature.sites
+        if quadrature.sites:
+            terminals.setting = "volume"
+            terminals.sites = quadrature.sites
         if terminals.arguments or expression.ufl_free_indices:
             raise UnsupportedError("An expression with a test or trial function, or a free index, has no values.")
         scalariser = Scalariser(terminals)

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from ufl.classes import Expr
 
 from nom_firedrake.bridge.mortar import Mortar, mortar
+from nom_firedrake.bridge.shut_cracks import refuse_broken_bonds
 from nom_firedrake.bridge.transfer import NODAL
 from nom_firedrake.geometry.labels import Label, as_labels
 from nom_firedrake.runtime.collective import collective
@@ -39,7 +40,7 @@ class Tie(NotFiredrakes):
     >>> cloud, mesh = nom.PointCloud.from_mesh(IntervalMesh(8, 0, 1)), IntervalMesh(5, 1, 2)
     >>> V, W = nom.FunctionSpace(cloud), FunctionSpace(mesh, "CG", 1)
     >>> u, v, w, z = nom.Function(V), TestFunction(V), Function(W), TestFunction(W)
-    >>> F, G = u.dx(0) * v.dx(0) * dx + nom.hourglass(u, v, 2), w.dx(0) * z.dx(0) * dx
+    >>> F, G = u.dx(0) * v.dx(0) * dx, w.dx(0) * z.dx(0) * dx
     >>> bcs = [nom.DirichletBC(V, 0, 1), nom.Tie(u, w, 2), DirichletBC(W, 4, 2)]
     >>> _ = nom.solve([F == 0, G == 0], [u, w], bcs=bcs)
     >>> round(float(u.at(1.0)), 9)
@@ -70,6 +71,11 @@ class Tie(NotFiredrakes):
         """Each component on the cloud, its partner on the mesh, and their interface. Collective."""
         for ours, theirs in zip(self._ours, self._theirs, strict=True):
             yield ours, theirs, self._mortar(ours.function.function_space().mesh(), _scalar_space(theirs))
+
+    def require_unbroken(self) -> None:
+        """Raise if a bond between two tied points has broken, since the mesh holds them together. Collective."""
+        for ours, _, interface in self.links():
+            refuse_broken_bonds(ours.function.function_space().geometry, interface.points)
 
     def _mortar(self, cloud: ufl.Mesh, S: ufl.FunctionSpace) -> Mortar:
         mesh = S.mesh()

@@ -23,7 +23,7 @@ def space_of(u: Expr) -> ufl.FunctionSpace:
 
 def _in_plane(V: ufl.FunctionSpace) -> ufl.FunctionSpace:
     if V.mesh().axisymmetric:
-        raise nom.UnsupportedError(
+        raise ValueError(
             "Bonds in a plane have no hoop stretch, so this material is wrong on a cloud with "
             "axisymmetric=True. Use a cloud in 3D, or write the material with grad(u) and u[0] / r."
         )

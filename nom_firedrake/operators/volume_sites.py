@@ -18,6 +18,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.sparse import csr_array
 
+from nom_firedrake.bodies.body import within_period
+from nom_firedrake.bodies.checks import bounding_box
 from nom_firedrake.geometry import _cells
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.operators.graph import Graph, Stencil
@@ -103,13 +105,14 @@ def volume_sites(geometry: Geometry, revolved: bool = False) -> VolumeSites | No
 
 
 def centroids(geometry: Geometry) -> Array:
-    """The mean of each element's corners: the cells first, and then the simplices of the cut."""
+    """The mean of each element's corners: the cells first, and then the simplices of the cut. Collective."""
     assert geometry.cells is not None
     means = [geometry.corners(geometry.cells).mean(axis=1)]
     if geometry.cut is not None:
         corners = geometry.cut.x[geometry.cut.simplices]
         means.append(corners[:, 0] + geometry.wrap(corners - corners[:, :1]).mean(axis=1))
-    return np.concatenate(means)
+    lo, _ = bounding_box(geometry.comm, geometry.points)
+    return within_period(np.concatenate(means), lo, geometry.period)
 
 
 def cut_shares(geometry: Geometry) -> Shares:

@@ -4,6 +4,7 @@ import numpy as np
 from firedrake import ConvergenceError
 from petsc4py import PETSc
 
+from nom_firedrake.forms.axis import axis_hint
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.solvers import modes
 from nom_firedrake.solvers.jacobian import Jacobian
@@ -15,6 +16,10 @@ SINGULAR = (
     "of the body, or give a nullspace= that has all such modes."
 )
 SMALLER_STEPS = "Try smaller load or time steps, a better first guess, or snes_linesearch_type bt."
+
+
+class AxisError(ConvergenceError, ValueError):
+    """A failure on the axis of a cloud that was not made with ``axisymmetric=True``."""
 
 
 def reason_name(reasons: type, code: int) -> str:
@@ -33,8 +38,23 @@ def require_finite(V: Space, values: Array, what: str) -> None:
     try:
         V.geometry.refuse(bad, f"{what} is NaN or infinite at {{point}}.")
     except ValueError as error:
+        hint = axis_hint(V.geometry, bad)
+        if hint:
+            raise AxisError(f"{error}{hint}") from None
         hint = "Look for a division by zero, a root or logarithm of a negative number, or too large a step."
         raise ConvergenceError(f"{error} {hint}") from None
+
+
+def require_rows_on_axis(V: Space, image: Array) -> None:
+    """Raise if a matrix's product with a patternless vector vanishes along an axis, as with the weight r."""
+    if V.geometry.dim == 2:
+        is_zero = np.any(V.unknowns.unpack(image) == 0, axis=1)
+        hint = axis_hint(V.geometry, is_zero)
+        if hint:
+            try:
+                V.geometry.refuse(is_zero, "The problem is singular: the matrix has a row of zeros at {point}.")
+            except ValueError as error:
+                raise AxisError(f"{error}{hint}") from None
 
 
 def is_symmetric(jacobian: Jacobian) -> bool:

@@ -117,7 +117,10 @@ class LinearSystem:
         if changed and self._on_cells and (V.geometry.breaks.revision or not self.P.resembles(self.A)):
             self._leave_cells("it no longer resembles the form's")
         if changed:
-            diagnosis.require_finite(V, self.A.times(modes.noise(V, 8)), "the Jacobian")
+            image = self.A.times(modes.noise(V, 8))
+            diagnosis.require_finite(V, image, "the Jacobian")
+            if check and not self.null.right:
+                diagnosis.require_rows_on_axis(V, image)
             self._use_symmetry(ksp)
             self.null.check()
         self._types = _types_of(ksp)

@@ -301,7 +301,8 @@ class Newton:
     def _fail(self, reason: int, cause: BaseException | str) -> NoReturn:
         self.snes.setConvergedReason(reason)
         message = f"The solve failed with {diagnosis.reason_name(_REASONS, reason)}. {cause}"
-        raise ConvergenceError(message) from getattr(cause, "__cause__", None)
+        kind = diagnosis.AxisError if isinstance(cause, diagnosis.AxisError) else ConvergenceError
+        raise kind(message) from getattr(cause, "__cause__", None)
 
     def _call(self, callback: Callable[..., object] | None, *args: object) -> None:
         if callback is not None:

@@ -1,6 +1,7 @@
 """The functions that make spaces, and check their keywords."""
 
 import hashlib
+import logging
 from collections.abc import Callable
 from functools import wraps
 from numbers import Integral
@@ -20,6 +21,8 @@ from nom_firedrake.spaces.cloud import Cloud
 from nom_firedrake.spaces.families import is_family, is_real
 from nom_firedrake.spaces.field import Field
 from nom_firedrake.spaces.space import MixedFunctionSpace, Space
+
+_log = logging.getLogger("nom_firedrake")
 
 Weight = UserWeight | None
 Radius: TypeAlias = ArrayLike | Constant | Field | None
@@ -71,8 +74,8 @@ def FunctionSpace(
         radius: the support radius: a number, or one for each of ``cloud.points``.
         neighbours: the number of points in each support. With neither this nor a radius, supports are chosen.
         weight: a function of an array of distances; ``1 / r**2`` by default, and ``1 / r**4`` under collocation.
-        scheme: ``"consistent"``, ``"classic"`` or ``"collocation"``. By default the first, or the second on a cloud
-            that has only points and volumes.
+        scheme: ``"consistent"``, ``"classic"`` or ``"collocation"``. By default the first. A cloud of points and
+            volumes alone has the second, which a weak form with derivatives uses only if it is named.
         family, degree: ``"CG", 1`` or ``"R", 0``, or such an element. They may follow the cloud, as in Firedrake.
         name: names the field's split under ``pc_type: fieldsplit``.
         variant: Firedrake's choice of nodes, which changes nothing at degree 1.
@@ -139,6 +142,7 @@ def FunctionSpace(
         operators.is_named = is_named
         cloud.operators[key] = operators
     assert operators is not None
+    _log.info('A space of order %d has the scheme "%s".', order, scheme)
     return Space(cloud, operators, name=name)
 
 

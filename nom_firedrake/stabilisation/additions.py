@@ -130,8 +130,9 @@ class Additions:
                     'derivatives on bonds. Add nom.hourglass(u, v, penalty) for it, or give rule="none".'
                 )
             is_new = any(term.test in rows for term in self.terms) or not held.intersection(rows)
-            is_named = rule not in (None, Rule.NONE, Rule.SECANT)
-            if is_named and is_new and rule not in needs.chooser.applied[number]:
+            if rule is None or rule in (Rule.NONE, Rule.SECANT):
+                continue
+            if is_new and rule not in needs.chooser.applied[number]:
                 raise ValueError(
                     f'rule="{rule}" does not suit {name}, which has no such stiffness: its penalty '
                     f"would be {rule.formula}. Leave rule= out, or name one for each field."

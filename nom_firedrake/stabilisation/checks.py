@@ -12,7 +12,10 @@ from ufl.classes import Expr
 from nom_firedrake.forms import measures
 from nom_firedrake.forms.assemble import assembler, cache_of
 from nom_firedrake.forms.jumps import Jumps
+from nom_firedrake.forms.pointwise import Evaluator
 from nom_firedrake.forms.projection import is_smeared
+from nom_firedrake.forms.quadrature import unweighted
+from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.geometry.labels import Label
 from nom_firedrake.operators.volume_sites import volume_sites
 from nom_firedrake.runtime.parallel import Array, anywhere, combine
@@ -28,6 +31,9 @@ _LEAST = 1e-4
 _MOST = 1e3
 #: A value under this share of the greatest is zero but for rounding or a guard against 0 / 0.
 _NOTHING = 1e-7
+#: A stiffness jumps if its two sides differ by this factor. Smearing a smaller jump changes a
+#: resistance by under a four-hundredth of one cell's, which is the gap between the two means.
+_CONTRAST = 1.1
 
 _log = logging.getLogger("nom_firedrake")
 
@@ -48,7 +54,8 @@ def check_penalties(F: object, u: Field | None = None) -> None:
     V = needs.space
     if components(V) and not V.is_collocated:
         _check_own_terms(needs)
-        _check_jumps(needs, F)
+        _check_smeared(needs, F)
+        _check_jumps(needs)
         _check_axis(needs)
         _check_doubts(needs)
         if anywhere(V.comm, _log.isEnabledFor(logging.INFO)):
@@ -93,34 +100,68 @@ def _check_own_terms(needs: Needs) -> None:
             warn(f"{complaint}. It is used as given. Leave it out, so that nom.stabilise chooses it.")
 
 
-def _check_jumps(needs: Needs, F: ufl.Form) -> None:
-    """Refuse a stiffness whose jump has been smeared, or whose space cannot have a kink there."""
-    V = needs.space
-    smeared = [f for f in F.coefficients() if is_smeared(f)]
-    if smeared:
-        penalties = [ufl.as_ufl(term.penalty) for term in needs.chosen if term.function is needs.unknown]
-        for function in (f for penalty in penalties for f in extract_coefficients(penalty) if f in smeared):
+def _check_smeared(needs: Needs, F: ufl.Form) -> None:
+    """Refuse a stiffness that reads the projection of a jump."""
+    for function in filter(is_smeared, F.coefficients()):
+        if any(function in extract_coefficients(ufl.as_ufl(term.penalty)) for term in _of_unknown(needs)):
             raise ValueError(
                 f"The stiffness reads {function.name()}, the projection of a field that jumps between cells. "
                 "Values at the points smear the jump, and a thin layer would leak. Put the DG0 function "
                 "itself in the form, under dx(domain=cloud), or write each material under its own dx(id)."
             )
-    for field, rows in components(V):
+
+
+def _check_jumps(needs: Needs) -> None:
+    """Refuse a stiffness that jumps where the gradient cannot have a kink."""
+    geometry = needs.space.geometry
+    for field, rows in components(needs.space):
         operators = field.operators
-        if operators.follows_jumps or operators.scheme != "consistent" or not needs.kinks:
+        if not needs.kinks or operators.scheme != "consistent" or (operators.follows_jumps and geometry.cut is None):
             continue
         regions = needs.laws.stiffnesses.get(needs.unknown, {}).values()
-        orders = {len(term.axes) for terms in regions for term in terms if term.test in rows and term.trial in rows}
-        if max(orders, default=0) == 2:  # a plate must not hinge at a jump, so it needs no kink
-            sites = Jumps.of(V.mesh(), needs.kinks, V.geometry.axisymmetric).present_sites()
-            is_split = np.zeros(V.geometry.layout.owned, bool)
-            is_split[sites.points[sites.is_split]] = True
-            V.geometry.refuse(
-                is_split,
-                "A coefficient jumps near {point}, and the supports of this space reach across the jump. Use the "
-                "default space. With a radius, neighbours or a weight, at order 1, label the cells and write "
-                "each material under its own dx(id).",
+        if any(len(term.axes) > 2 and term.test in rows for terms in regions for term in terms):
+            continue  # a plate must not hinge at a jump
+        jumps = _jumps_of(needs, [term.penalty for term in _of_unknown(needs) if term.test == term.component in rows])
+        if not operators.follows_jumps:
+            geometry.refuse(
+                jumps,
+                "The stiffness jumps at {point}, and the supports of this space reach across the jump. Use the "
+                "default space. Or, at order 1, label the cells and write each material under its own dx(id).",
             )
+        geometry.refuse(
+            jumps & _beside_cracks(geometry),
+            "The stiffness jumps beside a crack at {point}, and cells are cut knowing only their labels. Label "
+            "the cells, and write each material under its own dx(id).",
+        )
+
+
+def _jumps_of(needs: Needs, penalties: list[Scalar]) -> Array:
+    """A mask of the owned points on whose sides some penalties differ."""
+    cloud = needs.space.mesh()
+    owned = cloud.geometry.layout.owned
+    if not penalties:
+        return np.zeros(owned, bool)
+    sites = Jumps.of(cloud, needs.kinks, False).present_sites()
+    quadrature = unweighted(np.flatnonzero(sites.is_split & (sites.volumes > 0)))
+    quadrature.sites = (sites,)
+    values = np.abs(Evaluator(cloud, ufl.as_vector(penalties), quadrature)())[quadrature.points]
+    least = np.full((owned, len(penalties)), np.inf)
+    most = np.zeros((owned, len(penalties)))
+    np.fmin.at(least, sites.points[quadrature.points], values)
+    np.fmax.at(most, sites.points[quadrature.points], values)
+    return np.any(most > _CONTRAST * least, axis=1)
+
+
+def _beside_cracks(geometry: Geometry) -> Array:
+    beside = np.zeros(geometry.layout.owned, bool)
+    sites = volume_sites(geometry)
+    if sites is not None:
+        beside[sites.points[sites.is_mean]] = True
+    return beside
+
+
+def _of_unknown(needs: Needs) -> list[HourglassTerm]:
+    return [term for term in needs.chosen if term.function is needs.unknown]
 
 
 def _check_axis(needs: Needs) -> None:
@@ -130,13 +171,10 @@ def _check_axis(needs: Needs) -> None:
     if geometry.dim != 2 or geometry.axisymmetric or not needs.present:
         return
     owned = geometry.layout.owned
-    is_inexact = np.full(owned, not all(field.operators.is_cell_mean for field, _ in components(V)))
-    sites = volume_sites(geometry)
-    if sites is not None:
-        is_inexact[sites.points[sites.is_mean]] = True
+    is_inexact = _beside_cracks(geometry) | (not all(field.operators.is_cell_mean for field, _ in components(V)))
     sides = [geometry.on_axis(coordinate)[:owned] for coordinate in range(2)]
     sides = [side for side in sides if anywhere(V.comm, np.any(side & is_inexact))]
-    terms = [term for term in needs.chosen if term.function is needs.unknown] if sides else []
+    terms = _of_unknown(needs) if sides else []
     if not terms:
         return
     sizes = np.abs(_at_points(needs, [[(term.where, abs(term.penalty)) for term in terms]])[:, 0])

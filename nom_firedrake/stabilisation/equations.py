@@ -4,7 +4,7 @@ Results are cached on the forms that were given, so a loop that solves them agai
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import firedrake
 import ufl
@@ -19,7 +19,7 @@ from nom_firedrake.stabilisation.needs import Needs
 from nom_firedrake.stabilisation.stabilise import plus, stabilise, with_terms
 
 _Result = TypeVar("_Result")
-_Operator = ufl.Form | PETSc.Mat | None
+_Operator: TypeAlias = ufl.Form | PETSc.Mat | None
 
 
 class Nonlinear(NamedTuple):
@@ -71,8 +71,7 @@ def stabilise_linear(a: ufl.Form | PETSc.Mat, L: ufl.Form | None) -> Linear:
     require_terms(L)
     if not isinstance(a, ufl.Form):
         load = None if L is None else _cached(L, (), lambda: stabilise(L))
-        forms = getattr(a, "forms", ())
-        return Linear(a, load, forms[0] if len(forms) == 1 and forms[0] is getattr(a, "a", None) else None)
+        return Linear(a, load, getattr(a, "a", None))
 
     def make() -> Linear:
         left, right = with_terms(a, L, a.arguments()[1])

@@ -1,9 +1,10 @@
 """`stabilise`: a form with the hourglass terms that it needs."""
 
 from collections.abc import Sequence
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import ufl
+from ufl.classes import Expr
 from ufl.equation import Equation
 
 from nom_firedrake.forms.analysis import cloud_of
@@ -46,7 +47,7 @@ def stabilise(F: _Statement, u: Field | None = None, rule: Rules = None) -> _Sta
     arguments = left.arguments()
     if len(arguments) < 2 and (u is not None or not arguments or isinstance(F, Equation)):
         _check_unknown(left, u)
-    unknown = arguments[1] if len(arguments) == 2 else u
+    unknown: Expr = arguments[1] if len(arguments) == 2 else u
     V = require_space((arguments[0] if arguments else unknown).ufl_function_space(), "stabilise")
     rules = _rules(V, rule)
     if not arguments:
@@ -99,7 +100,8 @@ def _check_unknown(F: ufl.Form, u: object) -> None:
 
 def _rules(V: Space, rule: Rules) -> list[Rule | None]:
     """The rule of each field."""
-    names = list(rule) if isinstance(rule, list | tuple) else [rule] * len(V)
+    is_list = isinstance(rule, Sequence) and not isinstance(rule, str)
+    names: list[Any] = list(rule or ()) if is_list else [rule] * len(V)
     if len(names) != len(V):
         raise ValueError(f"rule= has {len(names)} entries, and the space {len(V)} fields. Give one for each.")
     for name in names:

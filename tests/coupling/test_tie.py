@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import shapely
 from firedrake import *
 from firedrake.petsc import PETSc
 from tied_boxes import SPLIT, box, coordinates, fixed, flux, internal, linear, pair, patch_test, worst
@@ -363,3 +364,55 @@ def test_a_preconditioner_of_firedrakes_is_settled_as_in_any_solve():
     options = {"pc_type": "python", "pc_python_type": "firedrake.PatchPC"}
     with pytest.raises(NotImplementedError, match="PatchPC"):
         nom.solve([F == 0, G == 0], [u, w], nom.Tie(u, w, 2), solver_parameters=options)
+
+
+def tied_laplace(cloud, W, mesh_side=2):
+    """u = x, from a cloud on the unit square and a mesh beyond x = 1."""
+    V = nom.FunctionSpace(cloud)
+    u, w = nom.Function(V), Function(W)
+    equations = [inner(grad(f), grad(TestFunction(f.function_space()))) * dx == 0 for f in (u, w)]
+    nom.solve(equations, [u, w], bcs=[nom.DirichletBC(V, 0, 1), nom.Tie(u, w, 2), DirichletBC(W, 2, mesh_side)])
+    return np.abs(u.values - cloud.points[:, 0]).max()
+
+
+@pytest.mark.parametrize("cell", ["quadrilateral", "wedge", "hexahedron"])
+def test_the_patch_test_holds_on_an_extruded_mesh(cell):
+    base = IntervalMesh(3, 1, 2)
+    if cell != "quadrilateral":
+        base = RectangleMesh(2, 2, 2, 1, originX=1, quadrilateral=cell == "hexahedron")
+    cloud = nom.PointCloud.from_mesh(UnitSquareMesh(6, 6) if cell == "quadrilateral" else UnitCubeMesh(3, 3, 3))
+    assert tied_laplace(cloud, FunctionSpace(ExtrudedMesh(base, 5), "CG", 1)) < 1e-9
+
+
+def test_an_element_whose_basis_does_not_add_up_to_one_is_refused():
+    W = FunctionSpace(RectangleMesh(4, 4, 2, 1, originX=1), "CG", 2, variant="integral")
+    with pytest.raises(ValueError, match="variant"):
+        tied_laplace(nom.PointCloud.from_mesh(UnitSquareMesh(6, 6)), W)
+
+
+@pytest.mark.parametrize("kind", ["drawn", "seam"])
+def test_a_tie_that_would_shut_a_crack_is_refused(kind):
+    W = FunctionSpace(RectangleMesh(4, 4, 2, 1, originX=1), "CG", 1)
+
+    def cloud(end):
+        if kind == "seam":
+            made = nom.PointCloud.from_shape(shapely.box(0, 0, 1, 1), 0.1, cracks=[[(0.5, 0.55), (end, 0.55)]])
+            return made
+        made = nom.PointCloud.from_mesh(UnitSquareMesh(10, 10))
+        made.add_crack([(0.5, 0.55), (end, 0.55)])
+        return made
+
+    for end in (0.95, 1.0):
+        made = cloud(end)
+        u, w, right = nom.Function(nom.FunctionSpace(made)), Function(W), side(made, 0, 1)
+        if end < 1:
+            assert len(list(nom.Tie(u, w, right).links())) == 1
+        else:
+            with pytest.raises(ValueError, match="crack reaches the tie"):
+                nom.Tie(u, w, right)
+
+
+def test_a_tie_that_passes_nothing_is_refused():
+    W = FunctionSpace(RectangleMesh(4, 4, 2, 1, originX=1), "CG", 1)
+    with pytest.raises(ValueError, match="nothing passes"):
+        tied_laplace(nom.PointCloud.from_mesh(UnitSquareMesh(6, 6)), W, "on_boundary")

@@ -130,7 +130,7 @@ def test_what_ufl_would_take_for_zero_is_refused():
 @pytest.mark.parametrize("kind", ["bonds", "sums", "gradient"])
 def test_a_step_breaks_the_bonds_before_it_finds_their_forces(kind):
     cloud = particles(24, 2, 0.3)
-    V, x = nom.VectorFunctionSpace(cloud, radius=0.13), SpatialCoordinate(cloud)
+    V, x = nom.VectorFunctionSpace(cloud, radius=0.13, scheme="classic"), SpatialCoordinate(cloud)
     u, v, dt = nom.Function(V), TestFunction(V), 1e-3
     s = nom.models.stretch(u)
     extra = {"bonds": u**2, "sums": nom.bond_sum(s, V) ** 2, "gradient": div(u) ** 2}[kind]

@@ -12,7 +12,6 @@ from scipy.spatial.distance import cdist
 
 import nom_firedrake as nom
 from clouds import dense, jittered, particles
-from quiet import no_warning
 
 pytestmark = pytest.mark.filterwarnings("ignore:This weak form")
 
@@ -121,7 +120,7 @@ def test_collocation_has_an_exact_jacobian(cloud):
 
 def test_bond_forms_are_the_dense_double_sums():
     cloud = particles(6, 2, 0.3)
-    V, wide = nom.FunctionSpace(cloud), nom.FunctionSpace(cloud, radius=0.5)
+    V, wide = nom.FunctionSpace(cloud, scheme="classic"), nom.FunctionSpace(cloud, radius=0.5)
     u, v, x = TrialFunction(V), TestFunction(V), SpatialCoordinate(cloud)
     kernel, r = exp(-dot(jump(x), jump(x))) * (1 + x[0]("+")), cdist(cloud.points, cloud.points)
     k = np.exp(-(r**2)) * (1 + cloud.points[:, :1]) * ((r > 0) & (r <= 0.5)) * np.outer(cloud.volumes, cloud.volumes)
@@ -179,17 +178,6 @@ def test_a_new_value_of_a_constant_compiles_nothing(cloud):
     assert before
     assert [integral(9, 2) / 29, integral(0, -1) / -1] == pytest.approx([base, base])
     assert compiled() == before
-
-
-def test_a_missing_hourglass_term_gets_one_warning(cloud):
-    V = nom.FunctionSpace(cloud)
-    u, v, bc = nom.Function(V), TestFunction(V), nom.DirichletBC(V, 0, "on_boundary")
-    F = (1 + u**2) * inner(grad(u), grad(v)) * dx - v * dx
-    with pytest.warns(UserWarning, match=r"nom\.hourglass") as record:
-        nom.solve(F == 0, u, bc)
-    assert len(record) == 1
-    with no_warning():
-        nom.solve(F + nom.hourglass(u, v, 2) == 0, u, bc)
 
 
 def test_norms_and_views(cloud):

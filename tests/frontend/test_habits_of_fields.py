@@ -61,11 +61,13 @@ def strip(mesh):
 
 
 @pytest.mark.parametrize("quadrilateral", [False, True])
-def test_projection_from_the_clouds_own_mesh_keeps_the_integral_and_the_moment(quadrilateral):
+def test_projection_from_the_clouds_own_mesh_takes_each_vertexs_mean(quadrilateral):
     mesh = UnitSquareMesh(8, 8, quadrilateral=quadrilateral)
     u = nom.project(strip(mesh), nom.FunctionSpace(nom.PointCloud.from_mesh(mesh)), name="source")
     assert (nom.assemble(u * dx), u.name()) == (pytest.approx(1 / 8), "source")
-    assert assemble(u.to_firedrake() * SpatialCoordinate(mesh)[0] * dx) == pytest.approx(1 / 128)
+    assert u.at([(0, 0.5), (1 / 8, 0.5), (1 / 4, 0.5)]) == pytest.approx([1, 0.5, 0], abs=1e-12)
+    p = Function(FunctionSpace(mesh, "CG", 1)).interpolate(sin(9 * SpatialCoordinate(mesh)[0]))
+    assert errornorm(p, nom.project(p, u.function_space()).to_firedrake()) < 1e-12
 
 
 def test_projection_from_hexahedra():
@@ -84,9 +86,24 @@ def test_projection_onto_any_cloud_keeps_the_integral(make):
     V = nom.FunctionSpace(make())
     u = nom.project(strip(UnitSquareMesh(8, 8)), V)
     assert nom.assemble(u * dx) == pytest.approx(1 / 8)
-    assert u.values.min() > -0.6 and u.values.max() < 1.6 and abs(u.at(0.8, 0.8)) < 0.01
+    assert u.values.min() >= 0 and u.values.max() < 1 + 1e-12 and abs(u.at(0.8, 0.8)) < 0.01
     other = nom.project(u, nom.FunctionSpace(jittered(9, seed=1)))
     assert nom.assemble(other * dx) == pytest.approx(1 / 8)
+
+
+@pytest.mark.parametrize("source", ["own mesh", "mesh", "cloud"])
+def test_projection_is_linear_and_keeps_a_positive_field_positive(source):
+    mesh = UnitSquareMesh(9, 7)
+    V = nom.FunctionSpace(nom.PointCloud.from_mesh(mesh) if source == "own mesh" else jittered(14))
+    x, y = SpatialCoordinate(mesh)
+    fields = [strip(mesh), exp(-200 * ((x - 0.6) ** 2 + (y - 0.4) ** 2)), 1 + x]
+    combined = 2 * fields[0] - fields[1] / 3 - fields[2]
+    if source == "cloud":
+        W = nom.FunctionSpace(jittered(10, seed=2))
+        *fields, combined = (nom.Function(W).interpolate(f) for f in (*fields, combined))
+    a, b, c = (nom.project(f, V).values for f in fields)
+    assert min(a.min(), b.min(), c.min()) >= 0
+    assert nom.project(combined, V).values == pytest.approx(2 * a - b / 3 - c, abs=1e-12)
 
 
 def test_projection_keeps_linear_fields_and_takes_a_part_of_a_larger_mesh():

@@ -5,7 +5,7 @@ import pytest
 from firedrake import *
 
 import nom_firedrake as nom
-from clouds import dense, grid, jittered, particles, side
+from clouds import dense, grid, jittered, particles, scheme_of, side
 from problems import stress
 
 CUTS = {
@@ -120,7 +120,7 @@ def test_no_break_raises_the_energy_of_any_field_and_a_cut_parts_the_matrix(keyw
 @pytest.mark.parametrize("make", [lambda: jittered(9), lambda: particles(9)])
 def test_a_point_that_loses_its_support_flies_free(make):
     cloud, t = make(), Constant(0)
-    V, x = nom.VectorFunctionSpace(cloud, radius=0.25), SpatialCoordinate(cloud)
+    V, x = nom.VectorFunctionSpace(cloud, radius=0.25, scheme=scheme_of(cloud)), SpatialCoordinate(cloud)
     u, v = nom.Function(V), TestFunction(V)
     shot = np.argmin(np.linalg.norm(cloud.points - 0.5, axis=1))
     nom.Dt(u).values[shot] = (1000, 0)

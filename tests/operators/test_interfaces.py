@@ -1,4 +1,4 @@
-"""Interfaces between regions, stretched cells and axisymmetric forms."""
+"""Interfaces between regions, and stretched cells."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,6 @@ from firedrake import *
 import nom_firedrake as nom
 from clouds import layered
 from problems import stress
-from quiet import strict
 
 MESHES = {
     "intervals": lambda: UnitIntervalMesh(10),
@@ -92,47 +91,3 @@ def test_a_fin_on_stretched_cells_is_about_as_accurate_as_with_elements(aspect, 
 
     mesh = RectangleMesh(20, 4, 1, thickness, quadrilateral=quadrilateral)
     assert error_over_p1s(mesh, residual, exact, 1, lambda cloud: 2)[0] < 2.5
-
-
-@pytest.mark.parametrize("quadrilateral", [False, True])
-def test_axisymmetric_heat_flow_is_about_as_accurate_as_with_elements(quadrilateral):
-    def exact(domain):
-        r, z = SpatialCoordinate(domain)
-        return cos(2 * r) * exp(z)
-
-    def residual(u, v, domain):
-        r, known = SpatialCoordinate(domain)[0], exact(domain)
-        return (r * inner(grad(u), grad(v)) + div(r * grad(known)) * v) * dx - r * known.dx(1) * v * ds(4)
-
-    mesh = UnitSquareMesh(20, 20, quadrilateral=quadrilateral)
-    ratios = error_over_p1s(mesh, residual, exact, (2, 3), lambda cloud: 2 * SpatialCoordinate(cloud)[0])
-    assert ratios.max() < 3
-
-
-@strict
-@pytest.mark.parametrize("inner_radius", [0, 0.3])
-@pytest.mark.parametrize("radial", [0, 1])
-def test_a_cylinder_in_tension_is_exact_on_the_axis_too(radial, inner_radius):
-    mesh = UnitSquareMesh(9, 8)
-    x = mesh.coordinates.dat.data
-    x += 0.03 * ((x > 1e-9) & (x < 1 - 1e-9)) * np.sin(91 * x + 57 * x[:, ::-1])
-    x[:, radial] += inner_radius
-    cloud, axial = nom.PointCloud.from_mesh(mesh), 1 - radial
-    V, r = nom.VectorFunctionSpace(cloud), SpatialCoordinate(cloud)[radial]
-    u = nom.Function(V)
-    hoop = conditional(r > 1e-12, u[radial] / r, u[radial].dx(radial))
-    density = inner(sym(grad(u)), sym(grad(u))) + hoop**2 + 0.75 * (div(u) + hoop) ** 2  # E = 2.6 and nu = 0.3
-    energy = 2 * pi * (density * r * dx - 2.6 * u[axial] * r * ds(2 * axial + 2) + nom.hourglass(u, u, r))
-    exact = np.where(np.arange(2) == radial, -0.3, 1)
-    bcs = [nom.DirichletBC(V.sub(radial), -0.3 * r, 2 * radial + 1), nom.DirichletBC(V.sub(axial), 0, 2 * axial + 1)]
-    nom.solve(derivative(energy, u) == 0, u, bcs)
-    assert u.values == pytest.approx(cloud.points * exact, abs=1e-10)
-
-
-def test_terms_without_the_radius_keep_the_axis_in_an_axisymmetric_form():
-    cloud = nom.PointCloud.from_mesh(UnitSquareMesh(10, 10))
-    V, (r, z) = nom.FunctionSpace(cloud), SpatialCoordinate(cloud)
-    u, v = nom.Function(V).interpolate(z + 1), TestFunction(V)
-    assert nom.assemble(r * grad(u) ** 2 * dx + u * dx) == pytest.approx(0.5 + 1.5)
-    assert nom.assemble(3 * (r * grad(u) ** 2 + r + u) * dx) == pytest.approx(3 * (0.5 + 0.5 + 1.5))
-    assert nom.assemble((r * inner(grad(u), grad(v)) + u * v) * dx).sum() == pytest.approx(1.5)

@@ -8,10 +8,10 @@ from scipy.sparse import csr_array, diags_array
 
 from nom_firedrake.forms.tie import Component, Tie
 from nom_firedrake.runtime.parallel import Array, Comm
-from nom_firedrake.runtime.warning import warn
 from nom_firedrake.solvers.coupling.parts import Part
 
 _ROUNDING = 1e-10  # a smaller share in a tied value is none
+_BEHIND = 0.02  # nodes behind a curved interface have a few thousandths of the shares, and those on it the rest
 _RINGS = 3  # how many facets away a fixed point looks for free ones
 
 
@@ -79,11 +79,13 @@ class Links:
         points, nodes, pairs = (np.searchsorted(numbers, some) for some in (points, nodes, pairs))
         shape = len(numbers), len(numbers)
         is_fixed = self._comm.allreduce(np.isin(numbers, self.start + self.fixed))
-        for ours, theirs, shares, _ in entries if self._comm.rank == 0 else ():
+        is_shut = []
+        for ours, theirs, shares, _ in entries:
             held, holding = (is_fixed[np.searchsorted(numbers, some)] for some in (ours, theirs))
-            # Nodes behind the interface have small shares, from rounding or where it is curved.
-            if not held.all() and np.abs(shares[~holding]).sum() < 0.02 * np.abs(shares).sum():
-                warn(
+            is_shut.append(np.abs(shares[~holding]).sum() < _BEHIND * np.abs(shares).sum())
+            # A component may be fixed on both sides, as on a plane of symmetry, so long as another is not.
+            if (is_shut[-1] and not held.all()) or (len(is_shut) == len(entries) and all(is_shut)):
+                raise ValueError(
                     "The mesh's Dirichlet conditions fix the whole of a tied interface, so nothing passes across it. "
                     'Its "on_boundary" includes the interface: give the ids of its other sides.'
                 )

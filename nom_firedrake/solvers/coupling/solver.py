@@ -64,6 +64,8 @@ def solve_together(
             newton.solve()
             while breaker is not None and breaker.update():
                 newton.solve()
+            for tie in ties:
+                tie.require_unbroken()
         except BaseException:
             for part, values in zip(parts, before, strict=True):
                 part.write(part.u, values)
@@ -121,7 +123,7 @@ class _Newton:
             self._supervisor.signals.deliver()
             self._check_result()
         except ConvergenceError as error:
-            raise ConvergenceError(f"{error} {ADRIFT}" if operator.has_loose_points else str(error)) from None
+            raise type(error)(f"{error} {ADRIFT}" if operator.has_loose_points else str(error)) from None
         for part, values in zip(operator.parts, operator.spread(self._x.array_r), strict=True):
             part.write(part.iterate, values)
             if part in operator.loose and operator.loose[part].may_exist:

@@ -94,8 +94,8 @@ class Evolution:
         return not any(f is self.states[-1] for f in self.mass.terminals.functions)
 
     @cached_property
-    def has_diagonal_mass(self) -> bool:
-        """Whether each equation holds only its own unknown's highest derivative, and that linearly."""
+    def can_lump_mass(self) -> bool:
+        """Whether each equation has only values of its own component's highest derivative, linearly."""
         return self.is_linear_in_rate and all(
             group.quadrature.bonds is None
             and test.sampler.degree == trial.sampler.degree == VALUE
@@ -103,6 +103,15 @@ class Evolution:
             for group in self.mass.groups
             for test, trial in group.terms
         )
+
+    @cached_property
+    def has_diagonal_mass(self) -> bool:
+        """Whether those values are the point's own. Under ds, and round an axis, they are means."""
+        if not self.can_lump_mass:
+            return False
+        quadratures = [group.quadrature for group in self.mass.groups]
+        has_means = any(quadrature.sites and quadrature.normals is not None for quadrature in quadratures)
+        return not (has_means or self.space.geometry.axisymmetric)
 
     @cached_property
     def has_varying_mass(self) -> bool:

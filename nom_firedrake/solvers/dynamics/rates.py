@@ -7,6 +7,7 @@ import numpy as np
 from firedrake import ConvergenceError
 
 from nom_firedrake.forms.assemble import assembler
+from nom_firedrake.forms.axis import axis_hint
 from nom_firedrake.forms.constraints import Constraints
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, anywhere
@@ -24,7 +25,7 @@ class Rates:
     """Divides by a diagonal mass, and solves with any other. Its methods are collective.
 
     Attributes:
-        factors: for a diagonal mass, minus its reciprocal; zero on the fixed unknowns and where there is no mass.
+        factors: minus the reciprocals of the mass's row sums; zero on the fixed unknowns and where there is no mass.
         massless: the free unknowns whose equations have no mass.
     """
 
@@ -43,8 +44,10 @@ class Rates:
         if not self._inputs.changed():
             return
         evolution, shape = self._evolution, self.massless.shape
-        probe = np.ones(shape) if evolution.has_diagonal_mass else modes.noise(evolution.space, 0)
-        mass = self._mass(probe.ravel()).reshape(shape)
+        if evolution.can_lump_mass:
+            mass = self._mass.unconstrained(np.ones(shape)).reshape(shape)
+        else:
+            mass = self._mass(modes.noise(evolution.space, 0).ravel()).reshape(shape)
         mass.put(evolution.constraints.fixed, np.inf)
         if anywhere(self._comm, not np.array_equal(self.massless, mass == 0)):
             self._newton = None
@@ -56,17 +59,18 @@ class Rates:
 
     def require_explicit(self) -> None:
         """Refresh, and refuse a mass that explicit steps cannot divide by."""
-        if not self._evolution.has_diagonal_mass:
+        if not self._evolution.can_lump_mass:
             raise UnsupportedError(
                 "Explicit steps need a diagonal mass: the highest time derivative may stand only in terms such as "
                 "rho*inner(Dt(u, 2), v)*dx. Use an implicit integrator."
             )
         self.refresh()
         if self.has_massless:
-            self._evolution.space.geometry.refuse(
-                self.massless.sum(axis=1) > 0,
-                "{point} has an unknown with no mass, so explicit steps cannot move it. Use an implicit integrator.",
-            )
+            geometry = self._evolution.space.geometry
+            is_massless = self.massless.any(axis=1)
+            cure = axis_hint(geometry, is_massless) or " Use an implicit integrator."
+            message = "{point} has an unknown with no mass, so explicit steps cannot move it."
+            geometry.refuse(is_massless, message + cure)
 
     def explicit(self, out: Array) -> None:
         """The highest derivative, zero on the fixed unknowns. Call `require_explicit` after any change of data."""
@@ -110,7 +114,7 @@ class Rates:
 
     def is_algebraic(self) -> bool:
         """Whether some equation, or combination of them, has no time derivative of the highest order."""
-        if self.has_massless or self._evolution.has_diagonal_mass:
+        if self.has_massless or self._evolution.can_lump_mass:
             return self.has_massless
         rate = self._evolution.states[-1].array
         before = rate.copy()

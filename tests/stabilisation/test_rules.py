@@ -7,9 +7,6 @@ from firedrake import *
 
 import nom_firedrake as nom
 from benchmarks.penalties import PENALTIES, clouds, error
-from quiet import strict
-
-pytestmark = strict
 
 
 @pytest.fixture(scope="module")
@@ -243,16 +240,6 @@ def test_flow_at_a_high_reynolds_number_converges():
     assert vortex_error(48) < vortex_error(24) / 3
 
 
-def test_an_axisymmetric_flow_is_exact_on_the_axis():
-    cloud = nom.PointCloud.from_mesh(UnitSquareMesh(6, 6))
-    Z, (r, z) = nom.VectorFunctionSpace(cloud) * nom.FunctionSpace(cloud), SpatialCoordinate(cloud)
-    (u, p), (v, q), w = TrialFunctions(Z), TestFunctions(Z), nom.Function(Z)
-    a = inner(grad(u), grad(v)) + u[0] * v[0] / r**2 - p * (div(v) + v[0] / r) - q * (div(u) + u[0] / r)
-    exact = as_vector([-r, 2 * z])
-    nom.solve(nom.stabilise(a * r * dx) == 2 * v[1] * r * ds(4), w, nom.DirichletBC(Z.sub(0), exact, (1, 2, 3)))
-    assert nom.errornorm(exact, w.sub(0)) < 1e-9 and nom.norm(w.sub(1)) < 1e-8
-
-
 def test_a_cracked_solid_keeps_its_energy_in_time():
     cloud = nom.PointCloud.from_mesh(UnitSquareMesh(10, 10))
     cloud.add_crack([(0.22, 0.43), (0.71, 0.56)])
@@ -281,14 +268,100 @@ def test_forms_that_need_no_term_come_back_as_they_are(cloud):
 def test_where_it_cannot_tell_it_says_so(cloud):
     V = nom.VectorFunctionSpace(cloud)
     u, v = TrialFunction(V), TestFunction(V)
-    for a in (
-        inner(u.dx(0), v) * dx,
-        (div(u) * div(v) + inner(u, v)) * dx,
-        inner(grad(u)("-"), grad(v)("+")) * nom.dB(V),
-    ):
-        with pytest.raises(ValueError, match="cannot tell a penalty"):
-            nom.stabilise(a)
+    on_bonds = inner(grad(u)("-"), grad(v)("+")) * nom.dB(V)
+    with pytest.raises(ValueError, match=r"cannot tell a penalty.*rule="):
+        nom.stabilise(on_bonds)
+    assert_same(nom.stabilise(on_bonds, rule="none"), on_bonds)
     with pytest.raises(ValueError, match="needs its unknown"):
-        nom.stabilise(inner(grad(nom.Function(V)), grad(v)) * dx)
+        nom.stabilise(grad(nom.Function(V)) ** 2 * dx)
     with pytest.raises(ValueError, match="Firedrake mesh"):
         nom.stabilise(TestFunction(FunctionSpace(UnitSquareMesh(1, 1), "CG", 1)) * dx)
+
+
+def test_a_rule_can_be_named_and_is_logged(cloud, caplog):
+    caplog.set_level("INFO", logger="nom_firedrake")
+    V = nom.VectorFunctionSpace(cloud)
+    u, v = TrialFunction(V), TestFunction(V)
+    a = (inner(grad(u[0]), grad(v[0])) + 3 * inner(grad(u[1]), grad(v[1]))) * dx
+    by_species = nom.hourglass(u[0], v[0], 2) + nom.hourglass(u[1], v[1], 6)
+    assert_same(nom.stabilise(a, rule="diffusion"), a + by_species)
+    assert_same(nom.stabilise(a, rule="solid"), a + nom.hourglass(u, v, 4))
+    nom.solve(inner(stress(u, 3, 9), grad(v)) * dx == 0, nom.Function(V), nom.DirichletBC(V, 0, "on_boundary"))
+    assert caplog.text.count('"solid"') == 2 and "from 6 to 6" in caplog.text and '"consistent"' in caplog.text
+    for rule, words in (("plate", "does not suit"), ("soild", "Unknown rule"), (["solid"] * 2, "one for each")):
+        with pytest.raises(ValueError, match=words):
+            nom.stabilise(a, rule=rule)
+
+
+@pytest.mark.parametrize("mixed", [False, True])
+def test_two_species_are_no_solid_however_they_are_coupled(mixed):
+    cloud = nom.PointCloud.from_mesh(UnitSquareMesh(24, 24))
+    x, y = SpatialCoordinate(cloud)
+    Q = nom.FunctionSpace(cloud)
+    W = Q * Q if mixed else nom.VectorFunctionSpace(cloud)
+    exact = as_vector([sin(pi * x) * sin(pi * y), sin(2 * pi * x) * y * (1 - y)])
+    c, v, w = TrialFunction(W), TestFunction(W), nom.Function(W)
+
+    def flux(c):
+        return Constant([[1, 0], [2e-4, 1e-3]]) * grad(c) * Constant([[1, -0.4], [-0.4, 1]])
+
+    nom.solve(inner(flux(c), grad(v)) * dx == -dot(div(flux(exact)), v) * dx, w, nom.DirichletBC(W, 0, "on_boundary"))
+    assert nom.errornorm(exact[1], w[1]) < 0.02 * nom.norm(exact[1])
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.parametrize("material", ["neo-Hookean", "St Venant"])
+def test_a_solid_has_one_penalty_in_terms_of_its_displacement_or_its_position(dim, material):
+    cloud = nom.PointCloud.from_mesh((UnitIntervalMesh, UnitSquareMesh, UnitCubeMesh)[dim - 1](*[3] * dim))
+    V = nom.VectorFunctionSpace(cloud)
+    u = rough(V, size=0.02)
+    y = nom.Function(V).interpolate(SpatialCoordinate(cloud) + u)
+    mu = Constant(3)
+
+    def density(F):
+        if material == "neo-Hookean":
+            return mu / 2 * inner(F, F) - mu * ln(det(F)) + 5 * ln(det(F)) ** 2
+        green = (F.T * F - Identity(dim)) / 2
+        return mu * inner(green, green) + 5 * tr(green) ** 2
+
+    by_displacement = nom.stabilise(derivative(density(Identity(dim) + grad(u)) * dx, u), u)
+    assert_same(nom.stabilise(derivative(density(grad(y)) * dx, y), y), by_displacement)
+
+
+@pytest.mark.parametrize("spelling", ["min_value", "conditional"])
+def test_a_bingham_fluid_flows_at_its_plugs_speed(spelling):
+    V = nom.FunctionSpace(nom.PointCloud.from_mesh(RectangleMesh(4, 32, 0.4, 3)))
+    u, v, cap = nom.Function(V), TestFunction(V), Constant(2)
+    free = 1 + 0.3 / sqrt(inner(grad(u), grad(u)) + 1e-20)
+    viscosity = min_value(cap, free) if spelling == "min_value" else conditional(free > cap, cap, free)
+    F = viscosity * inner(grad(u), grad(v)) * dx - v * dx
+    for value in (2, 5, 10, 30, 100, 300, 1000):
+        cap.assign(value)
+        options = {"snes_linesearch_type": "bt", "snes_max_it": 200}
+        nom.solve(F == 0, u, bcs=nom.DirichletBC(V, 0, (3, 4)), solver_parameters=options)
+    assert u.values.max() == pytest.approx((1.5 - 0.3) ** 2 / 2, rel=0.03)
+
+
+def test_compression_takes_nothing_from_a_plates_penalty(cloud):
+    V, N = nom.FunctionSpace(cloud, order=2), Constant(0)
+    w, v = TrialFunction(V), TestFunction(V)
+    bending = inner(grad(grad(w)), grad(grad(v))) * dx
+    membrane = N * inner(grad(w), grad(v)) * dx
+    stable = nom.stabilise(bending + membrane)
+    N.assign(-1e5)
+    assert_same(stable, nom.stabilise(bending) + membrane)
+    N.assign(1e5)
+    assert_same(stable, nom.stabilise(bending) + nom.stabilise(membrane))
+
+
+@pytest.mark.parametrize("angle", [0, 0.5])
+def test_streamline_diffusion_overshoots_no_more_than_with_elements(angle):
+    mesh, b, peaks = UnitSquareMesh(30, 30), Constant((cos(angle), sin(angle))), []
+    for library, domain in ((nom, nom.PointCloud.from_mesh(mesh)), (firedrake, mesh)):
+        V = library.FunctionSpace(domain, "CG", 1)
+        u, v = library.Function(V), TestFunction(V)
+        upwind = v + CellDiameter(domain) / 2 * dot(b, grad(v))
+        F = (1e-4 * inner(grad(u), grad(v)) + (dot(b, grad(u)) - b[0]) * upwind) * dx
+        library.solve(F == 0, u, bcs=library.DirichletBC(V, 0, "on_boundary"))  # the peak is 1 before the layers
+        peaks.append(u.dat.data_ro.max())
+    assert 0.9 < peaks[0] < peaks[1] + 0.05
