@@ -67,7 +67,7 @@ class Rates:
         self.refresh()
         if self.has_massless:
             geometry = self._evolution.space.geometry
-            is_massless = self.massless.any(axis=1)
+            is_massless = self.massless.sum(axis=1) > 0
             cure = axis_hint(geometry, is_massless) or " Use an implicit integrator."
             message = "{point} has an unknown with no mass, so explicit steps cannot move it."
             geometry.refuse(is_massless, message + cure)
