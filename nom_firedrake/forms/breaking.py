@@ -14,7 +14,7 @@ from nom_firedrake.forms.scalarise import expand
 from nom_firedrake.forms.sources import Write
 from nom_firedrake.runtime.collective import collective
 from nom_firedrake.runtime.errors import UnsupportedError
-from nom_firedrake.runtime.parallel import Array, Route, combine
+from nom_firedrake.runtime.parallel import Array, Route, anywhere, combine
 from nom_firedrake.runtime.taping import refuse_annotation
 from nom_firedrake.spaces.space import Space, require_space
 
@@ -27,6 +27,9 @@ class BondBreaker:
     Args:
         V: the space whose bonds are tested.
         criterion: a UFL condition that is written as under ``dB``, such as ``nom.models.stretch(u) > 0.01``.
+
+    Attributes:
+        bonds, condition, criterion: for use within the package. The last is 1 where the condition holds.
 
     >>> cloud = nom.PointCloud([[0], [1], [2], [3]], volumes=1.0)
     >>> V = nom.VectorFunctionSpace(cloud, radius=1.5)
@@ -41,11 +44,12 @@ class BondBreaker:
     def __init__(self, V: Space, criterion: ufl.classes.Condition) -> None:
         if not isinstance(criterion, ufl.classes.Condition):
             raise ValueError("The criterion must be a UFL condition on a bond, such as stretch > critical_stretch.")
-        self._bonds, self._geometry = Bonds(require_space(V, "BondBreaker").operators), V.geometry
+        self.bonds, self._geometry = Bonds(require_space(V, "BondBreaker").operators), V.geometry
         if V.operators.scheme == "collocation":
             raise UnsupportedError('Collocation has no boundary terms where bonds break. Use scheme="consistent".')
+        self.condition = criterion
         self.criterion = expand(ufl.conditional(criterion, 1.0, 0.0))
-        self._find = BondEvaluator(V.mesh(), self._bonds, self.criterion, "failing")
+        self._find = BondEvaluator(V.mesh(), self.bonds, self.criterion, "failing")
         self._room = 1024
 
     @collective()
@@ -63,13 +67,22 @@ class BondBreaker:
         with PETSc.Log.Event("NOMBreakBonds"):
             return self._take(self._find(self._empty_list()))
 
+    def is_met(self) -> bool:
+        """Whether `update` would break a bond. For use within the package. Collective."""
+        return anywhere(self._geometry.comm, self._find(self._empty_list())[0])
+
+    def break_entries(self, entries: Array) -> None:
+        """Break some unbroken entries of the supports. For use within the package. Collective."""
+        with PETSc.Log.Event("NOMBreakBonds"):
+            self._take(np.concatenate([[len(entries), len(entries)], entries]))
+
     def update_and_assemble(self, form: ufl.Form) -> Callable[[], Array]:
         """A function that breaks bonds and then gives a linear form's values, in one pass over the bonds if it can.
 
         For use within the package. Collective.
         """
         analysis = FormAnalysis(form, beside=[self.criterion])
-        terminals, bonds = analysis.terminals, self._bonds
+        terminals, bonds = analysis.terminals, self.bonds
         fluxes = Fluxes(self._geometry.layout, analysis.spaces[0].width, analysis.groups)
         failing = Write(self, 1, 0, "failing", bond_node(terminals, bonds, self.criterion))
         program = Program(terminals, fluxes.add_writes({}), first=(terminals.over_pairs(bonds), failing))
@@ -93,7 +106,7 @@ class BondBreaker:
 
     def _take(self, found: Array) -> int:
         """Break the bonds that a kernel has listed."""
-        geometry, graph = self._geometry, self._bonds.graph
+        geometry, graph = self._geometry, self.bonds.graph
         count, short = combine(geometry.comm, [found[0], found[0] > found[1]])
         if short:
             self._room = max(self._room, 2 * int(found[0]))

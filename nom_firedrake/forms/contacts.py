@@ -21,12 +21,13 @@ class Contacts:
 
     Attributes:
         touching: the UFL condition that a pair is within the distance.
+        function, columns: the displacement, as some components of a function.
     """
 
     def __init__(self, function: Field, part: int, distance: Expr) -> None:
-        W, self._function, self._distance = function.function_space(), function, distance
+        W, self.function, self._distance = function.function_space(), function, distance
         self.operators, *columns = W.fields()[part]
-        self._columns, self._geometry, self._bonds = slice(*columns), W.geometry, Bonds(self.operators)
+        self.columns, self._geometry, self._bonds = slice(*columns), W.geometry, Bonds(self.operators)
         u = ufl.split(function)[part] if W.is_mixed else function
         gap = ufl.jump(ufl.SpatialCoordinate(W.mesh())) + ufl.jump(u)
         self.touching = ufl.lt(ufl.dot(gap, gap), distance**2)
@@ -34,13 +35,31 @@ class Contacts:
         self.alive: Array = np.zeros(len(self.graph), bool)
         self._searched_at, self._reach, self._breaks_seen = np.zeros_like(self._geometry.points), 0.0, 0
 
+    @property
+    def distance(self) -> float:
+        """Its present value."""
+        return float(self._distance)
+
+    def greatest_difference(self, vectors: Array) -> float:
+        """Between the ends of the pairs that touch now, of a vector at each owned point. Collective."""
+        self.refresh()
+        geometry = self._geometry
+        near = self.graph.rows()[self.alive]
+        far = self.graph.indices[self.alive]
+        u = geometry.layout.gather(self.function.array[:, self.columns])
+        gaps = geometry.wrap(geometry.x[far] - geometry.x[near]) + u[far] - u[near]
+        touch = np.linalg.norm(gaps, axis=1) < self.distance
+        vectors = geometry.layout.gather(vectors)
+        differences = np.linalg.norm(vectors[far[touch]] - vectors[near[touch]], axis=1)
+        return geometry.comm.allreduce(differences.max(initial=0), MPI.MAX)
+
     def is_symmetric(self) -> bool:
         """Whether each pair comes with its reverse, as it does."""
         return True
 
     def refresh(self) -> None:
         """Search again if a pair that is not listed may be touching, and take in the broken bonds. Collective."""
-        geometry, u, distance = self._geometry, self._function.array[:, self._columns], float(self._distance)
+        geometry, u, distance = self._geometry, self.function.array[:, self.columns], float(self._distance)
         if not 0 < distance < np.inf:
             raise ValueError(f"The distance of dC must be a positive, finite number, not {distance}.")
         moves = (u - self._searched_at).T

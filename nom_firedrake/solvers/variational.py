@@ -17,8 +17,10 @@ from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.collective import collective
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.taping import taped
+from nom_firedrake.solvers.continuation import ArcLength
 from nom_firedrake.solvers.coupling.solver import solve_together
 from nom_firedrake.solvers.linear import LinearSystem
+from nom_firedrake.solvers.load_path import LoadPath
 from nom_firedrake.solvers.loose import LoosePoints
 from nom_firedrake.solvers.modes import Basis
 from nom_firedrake.solvers.newton import Callbacks, Newton
@@ -49,7 +51,9 @@ class NonlinearVariationalSolver:
         options_prefix: the prefix of this solver's options on the command line; none by default.
         nullspace, transpose_nullspace, near_nullspace: Firedrake's `VectorSpaceBasis` or `MixedVectorSpaceBasis`, or a
             list of functions or expressions. Multigrid gets the rigid-body modes unless others are given.
-        breaker: after each solve it breaks bonds, and the solve is repeated until no more break.
+        breaker: it breaks bonds as the load goes from that of the present solution to the new one.
+        load: a `Constant` that ``snes_type newtonal`` varies, to follow the solution round its folds.
+        load_callback: called with the load's value at each solution on that path.
         pre_function_callback, pre_jacobian_callback: called with PETSc's vector of unknowns before each assembly.
         post_function_callback, post_jacobian_callback: called after it with that and the residual or the matrix.
         pre_apply_bcs: if false, the first Newton step moves the body with its boundary, which helps at large strain.
@@ -57,7 +61,7 @@ class NonlinearVariationalSolver:
 
     Attributes:
         snes: the PETSc solver.
-        problem, keywords, newton: for use within the package.
+        problem, keywords, newton, path: for use within the package.
 
     >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(4)))
     >>> u, v = nom.Function(V), TestFunction(V)
@@ -78,6 +82,8 @@ class NonlinearVariationalSolver:
         transpose_nullspace: Basis = None,
         near_nullspace: Basis = None,
         breaker: BondBreaker | None = None,
+        load: firedrake.Constant | None = None,
+        load_callback: Callable[[float], object] | None = None,
         pre_function_callback: Callable[[PETSc.Vec], object] | None = None,
         post_function_callback: Callable[[PETSc.Vec, PETSc.Vec], object] | None = None,
         pre_jacobian_callback: Callable[[PETSc.Vec], object] | None = None,
@@ -91,6 +97,8 @@ class NonlinearVariationalSolver:
             raise ValueError(
                 "A solver on a cloud needs nom.NonlinearVariationalProblem or nom.LinearVariationalProblem."
             )
+        if load_callback is not None and load is None:
+            raise ValueError("load_callback needs the Constant that is the load. Give it as load=.")
         if breaker is not None and isinstance(problem.J, PETSc.Mat):
             raise UnsupportedError("An assembled matrix cannot follow a breaker. Give the forms: nom.solve(a == L, u).")
         self.problem, options = problem, Options(solver_parameters, options_prefix)
@@ -99,6 +107,8 @@ class NonlinearVariationalSolver:
         self._chooses_type = "snes_type" not in options
         if options.get("snes_type").startswith("vi"):
             options.defaults(**_BOUNDED)
+        if load is not None:
+            options.defaults(snes_type="newtonal")
         options.defaults(**({"snes_type": "ksponly"} if self._is_linear else {"snes_linesearch_type": "basic"}))
         self._supervisor = supervisor = Supervisor(problem.u.comm, options)
         nullspaces = NullSpaces(nullspace, transpose_nullspace, near_nullspace)
@@ -106,15 +116,16 @@ class NonlinearVariationalSolver:
         callbacks = Callbacks(
             pre_function_callback, post_function_callback, pre_jacobian_callback, post_jacobian_callback
         )
-        self._lifts = not (pre_apply_bcs or self._is_linear) and isinstance(problem.J, ufl.Form)
+        self._lifts = not (pre_apply_bcs or self._is_linear or load is not None) and isinstance(problem.J, ufl.Form)
         with supervisor.signals:
             lift = Action(problem.J, problem.constraints) if self._lifts else None
             system = LinearSystem(
                 problem.J, problem.Jp, problem.constraints, supervisor, nullspaces, loose=loose, may_use_cells=True
             )
-            self.newton = Newton(
-                problem.F, problem.iterate, problem.constraints, system, supervisor, callbacks, problem.E, lift
-            )
+            arguments = problem.F, problem.iterate, problem.constraints, system, supervisor, callbacks, problem.E, lift
+            self.newton = Newton(*arguments) if load is None else ArcLength(load, *arguments)
+        self.path = LoadPath(problem, self.newton, breaker)
+        self._load_callback = load_callback
         self.snes = self.newton.snes
         self.options_prefix = options.prefix
         self._first_type = self.snes.getType()
@@ -148,7 +159,7 @@ class NonlinearVariationalSolver:
         >>> round(float(solver.solve(bounds=(None, 1.5)).at(0.5)), 8)
         1.5
         """
-        u, breaker = self.problem.u, self._breaker
+        u = self.problem.u
         breaks = u.function_space().geometry.breaks
         with self._supervisor.signals, PETSc.Log.Event("NOMSolve"):
             PETSc.garbage_cleanup(u.comm)
@@ -157,19 +168,26 @@ class NonlinearVariationalSolver:
             self.problem.check_hourglass_terms()
             before, revision = u.array.copy(), breaks.revision
             try:
-                self._solve_once()
-                while breaker is not None and breaker.update():
-                    self._solve_once()
+                if self.snes.getType() == "newtonal":
+                    self._follow_load()
+                else:
+                    u.set_unknowns(self.path.solve(u.unknowns().copy(), self.problem.constraints.values()))
             except BaseException:
                 u.store(before)
                 breaks.undo(revision)
                 raise
         return u
 
-    def _solve_once(self) -> None:
-        problem = self.problem
-        start = np.zeros(problem.u.function_space().unknowns.shape) if self._is_linear else problem.u.unknowns().copy()
-        problem.u.set_unknowns(self.newton.solve(start, problem.constraints.values()))
+    def _follow_load(self) -> None:
+        u = self.problem.u
+        if not isinstance(self.newton, ArcLength):
+            raise ValueError("snes_type newtonal needs the Constant that is the load. Give it as load=.")
+        if self._breaker is not None or self._is_linear:
+            raise UnsupportedError(
+                "snes_type newtonal follows a smooth path of solutions of F == 0. With a breaker, or "
+                "for a == L, leave out load= and raise the load yourself."
+            )
+        u.set_unknowns(self.newton.follow(u.unknowns().copy(), self._load_callback))
 
     def _take_bounds(self, bounds: Bounds) -> None:
         u, V = self.problem.u, self.problem.u.function_space()
@@ -213,6 +231,7 @@ class LinearVariationalSolver(NonlinearVariationalSolver):
         solver_parameters, options_prefix: PETSc's options, and their prefix on the command line.
         nullspace, transpose_nullspace, near_nullspace, breaker: as for `NonlinearVariationalSolver`.
         pre_function_callback, post_function_callback, pre_jacobian_callback, post_jacobian_callback: as there.
+        load, load_callback: only for nonlinear problems.
         pre_apply_bcs, appctx, ad_block_tag: Firedrake's, which change nothing in a linear solve on a cloud.
 
     >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(4)))
