@@ -93,7 +93,7 @@ class Equation:
     def solve(self, start: Array, boundary: Array) -> Array:
         """The solution for the terminals' present values. All arrays are flat and packed. Collective."""
         fixed, shape = self.problem.constraints.fixed, self.unknown.function_space().unknowns.shape
-        return self._own().newton.solve(start.reshape(shape).copy(), boundary[fixed]).ravel()
+        return self._own().path.solve(start.reshape(shape).copy(), boundary[fixed]).ravel()
 
     def linearised(self, loads: Array, transposed: bool) -> Array:
         """Solve with the exact Jacobian at the present `unknown`, or its transpose, on the free rows. Collective."""

@@ -145,6 +145,8 @@ def _solve(run: Run, solver: NonlinearVariationalSolver, bounds: Bounds | None =
         refuse_annotation("A solve with a breaker", "Bonds may break before the tape is recorded.")
     if bounds is not None or solver.snes.getType().startswith("vi"):
         refuse_annotation("A solve with bounds", "A penalty in their place can be differentiated.")
+    if solver.snes.getType() == "newtonal":
+        refuse_annotation("A solve by arc length", "Find the load first, and tape a solve at that value.")
     if any(value is not None for name, value in keywords.items() if name.endswith("callback")):
         refuse_annotation("A solve with callbacks")
     equation = Equation.of(solver)

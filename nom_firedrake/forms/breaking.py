@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from nom_firedrake.forms.analysis import FormAnalysis
 from nom_firedrake.forms.bond_values import BondEvaluator, bond_node
+from nom_firedrake.forms.calibrations import Pairing
 from nom_firedrake.forms.pairs import Bonds
 from nom_firedrake.forms.program import Fluxes, Program
 from nom_firedrake.forms.scalarise import expand
@@ -51,6 +52,7 @@ class BondBreaker:
         self.criterion = expand(ufl.conditional(criterion, 1.0, 0.0))
         self._find = BondEvaluator(V.mesh(), self.bonds, self.criterion, "failing")
         self._room = 1024
+        self._pairing = Pairing(V, criterion)
 
     @collective()
     def update(self) -> int:
@@ -100,6 +102,7 @@ class BondBreaker:
         return run
 
     def _empty_list(self) -> Array:
+        self._pairing.check()  # here, since every test of the criterion starts from such a list
         found = np.empty(2 + self._room, np.int64)
         found[:2] = 0, self._room
         return found

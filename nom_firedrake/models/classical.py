@@ -13,6 +13,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
 import nom_firedrake as nom
+from nom_firedrake.forms.calibrations import Moduli, note_material
 from nom_firedrake.models.guards import Guard
 from nom_firedrake.models.kinematics import bond, green_strain, space_of
 from nom_firedrake.models.weights import bond_weights, numbers
@@ -85,6 +86,10 @@ def correspondence(u: Expr, density: Density, strain: str = "finite") -> ufl.For
         raise ValueError("density must be a function from the deformation gradient to a scalar, the energy density.")
     logging.getLogger("nom_firedrake").info("Correspondence material with strain=%r", strain)
     tangent, stiffness = _tangent(V, density, measure)
+    # Under a uniform stretch s the density is b (1 + c) s**2.
+    swelling = ufl.as_vector(np.einsum("kaa->k", measure.basis).tolist())
+    c = ufl.dot(swelling, tangent * swelling) / (2 * stiffness) - 1
+    note_material(u, Moduli(stiffness, None if strain == "gradient" and len(u) > 1 else c))
     guard = Guard(1.0)
     if strain != "gradient" and len(u) > 1:
         guard.require_zero(_unsuited_volume(V, density, strain, tangent), _COMPLAINTS[strain])

@@ -8,6 +8,7 @@ import ufl
 from ufl.classes import Expr
 
 import nom_firedrake as nom
+from nom_firedrake.forms.calibrations import Moduli, note_material
 from nom_firedrake.models.kinematics import space_of, stretch
 from nom_firedrake.models.weights import bond_weights
 
@@ -59,7 +60,8 @@ def bond_based(u: Expr, E: Modulus, plane: str | None = None) -> ufl.Form:
     1.5
     """
     V = space_of(u)
-    b, _ = bond_moduli(len(u), E, None, plane)
+    b, c = bond_moduli(len(u), E, None, plane)
+    note_material(u, Moduli(b, c))
     return ufl.as_ufl(b)("+") * bond_weights(V) * stretch(u) ** 2 * nom.dB(V)
 
 
@@ -83,6 +85,7 @@ def linear_solid(u: Expr, E: Modulus, nu: Modulus, plane: str | None = None) -> 
     """
     V = space_of(u)
     b, c = bond_moduli(len(u), E, nu, plane)
+    note_material(u, Moduli(b, c))
     w, s = bond_weights(V), stretch(u)
     mean, lost = nom.bond_sum(w * s, V), 1 - nom.bond_sum(w, V)
     return ufl.as_ufl(b)("+") * w * s**2 * nom.dB(V) + b * c / (1 + c * lost) * mean**2 * ufl.dx(V.mesh())

@@ -24,7 +24,10 @@ def broken_body(material, seed, unequal, unit=1.0, modulus=1.0):
         "linear_solid": lambda: nom.models.linear_solid(u, E, 0.4, "strain"),
         "correspondence": lambda: nom.models.correspondence(u, lambda F: E * (F**2 - 2 - 2 * ln(det(F)))),
     }[material]()
-    critical = nom.models.critical_stretch(V, E, Constant(1e-5 * modulus * unit), 0.4, "strain")
+    # The density of the correspondence material has a shear modulus and a first Lame constant of 2 E and 0.
+    elasticity = {"bond_based": (E, None), "linear_solid": (E, 0.4), "correspondence": (4 * E, 0.0)}[material]
+    toughness = elasticity[0] * 1e-5 * unit
+    critical = nom.models.critical_stretch(V, elasticity[0], toughness, elasticity[1], "strain")
     assert nom.BondBreaker(V, nom.models.stretch(u) > (critical if unequal else Constant(critical))).update()
     overlap = distance - sqrt(dot(jump(x + u), jump(x + u)))
     return energy + E / distance**4 * overlap**2 * nom.dC(u, distance), u

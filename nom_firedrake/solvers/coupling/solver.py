@@ -7,19 +7,23 @@ from typing import Any
 import numpy as np
 from firedrake import ConvergenceError
 from petsc4py import PETSc
+from ufl.algorithms import extract_coefficients
 
 from nom_firedrake.forms.breaking import BondBreaker
 from nom_firedrake.operators.matrices import times
 from nom_firedrake.runtime.errors import UnsupportedError
-from nom_firedrake.runtime.parallel import anywhere
+from nom_firedrake.runtime.parallel import Array, anywhere
 from nom_firedrake.runtime.taping import refuse_annotation
 from nom_firedrake.solvers import diagnosis, modes
+from nom_firedrake.solvers.approach import Approach
 from nom_firedrake.solvers.coupling import splits
 from nom_firedrake.solvers.coupling.operator import TiedOperator
+from nom_firedrake.solvers.coupling.parts import CloudPart
 from nom_firedrake.solvers.coupling.problem import Forms, parts_and_ties
 from nom_firedrake.solvers.defaults import FACTORS, use_factorisation
 from nom_firedrake.solvers.loose import ADRIFT
 from nom_firedrake.solvers.options import Options, Parameters
+from nom_firedrake.solvers.overloads import Overloads
 from nom_firedrake.solvers.petsc_errors import require_memory
 from nom_firedrake.solvers.probe import Probe
 from nom_firedrake.solvers.refusals import settle_options
@@ -62,8 +66,14 @@ def solve_together(
         try:
             newton = _Newton(operator, supervisor, may_break=breaker is not None)
             newton.solve()
-            while breaker is not None and breaker.update():
-                newton.solve()
+            for part, values in zip(parts, before, strict=True):
+                if isinstance(part, CloudPart):
+                    _require_short_step(part, values)
+            if breaker is not None:
+                read = extract_coefficients(breaker.condition)
+                displacements = [part.u for part in operator.loose]
+                u = max(displacements, key=read.count)
+                Overloads(breaker, u).settle(newton.solve)
             for tie in ties:
                 tie.require_unbroken()
         except BaseException:
@@ -72,6 +82,16 @@ def solve_together(
             for breaks, revision in dict(zip(logs, revisions, strict=True)).items():
                 breaks.undo(revision)
             raise
+
+
+def _require_short_step(part: CloudPart, before: Array) -> None:
+    approach = Approach(part.problem.F, part.iterate)
+    share = approach.allowed_share(before, part.read(part.u))
+    if share < 1:
+        raise ConvergenceError(
+            "This load step moves bodies in contact so far that one may pass into the other. With a "
+            f"list of equations take shorter steps yourself: {share:.0%} of this one is safe."
+        )
 
 
 class _Newton:
