@@ -56,14 +56,17 @@ class Rule(StrEnum):
     @property
     def formula(self) -> str:
         """The penalty in words, with d the dimension and R the support's radius."""
-        return {
-            Rule.DIFFUSION: f"d times the diffusivity, and at least {ADVECTION:g} R times the speed",
-            Rule.SOLID: "d times the shear modulus of the undeformed body",
-            Rule.SECANT: "d times the secant modulus at the size of the differences between neighbours",
-            Rule.PLATE: f"{BENDING:g} / R**2 times the bending stiffness",
-            Rule.PRESSURE: f"the Schur complement for a wave number squared of {WAVE:g} / R**2",
-            Rule.NONE: "zero",
-        }[self]
+        return _FORMULAS[self]
+
+
+_FORMULAS = {
+    Rule.DIFFUSION: f"d times the diffusivity, and at least {ADVECTION:g} R times the speed",
+    Rule.SOLID: "d times the shear modulus of the undeformed body",
+    Rule.SECANT: "d times the secant modulus at the size of the differences between neighbours",
+    Rule.PLATE: f"{BENDING:g} / R**2 times the bending stiffness",
+    Rule.PRESSURE: f"the Schur complement for a wave number squared of {WAVE:g} / R**2",
+    Rule.NONE: "zero",
+}
 
 
 def components(V: Space) -> list[tuple[Space, range]]:
