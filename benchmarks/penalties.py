@@ -12,19 +12,20 @@ from benchmarks.common import jittered
 
 PAGE = "schemes.md"
 PENALTIES = (0.5, 1, 2, 4, 8)
-HEADER = ("Cloud", "`stabilise`", *(f"Penalty {p}" for p in PENALTIES), "Best with a wide support", "Classic, best")
+HEADER = ("Cloud", "By the rule", *(f"Penalty {p}" for p in PENALTIES), "Best with a wide support", "Classic, best")
 
 
 def error(cloud: nom.PointCloud, penalty: float | None, **space: Any) -> float:
     """The geometric mean of the relative errors for two smooth solutions of Poisson's equation.
 
-    With no penalty, `stabilise` chooses one.
+    With no penalty, the solver chooses one.
     """
     V, x, errors = nom.FunctionSpace(cloud, **space), SpatialCoordinate(cloud), []
     for exact in (prod(sin(pi * s) for s in x) * exp(x[0]), sin(2 * sum(x)) + x[0] ** 3):
         u, v = nom.Function(V), TestFunction(V)
         F = inner(grad(u), grad(v)) * dx + div(grad(exact)) * v * dx
-        F = nom.stabilise(F, u) if penalty is None else F + nom.hourglass(u, v, Constant(penalty))
+        if penalty is not None:
+            F += nom.hourglass(u, v, Constant(penalty))
         nom.solve(F == 0, u, nom.DirichletBC(V, exact, "on_boundary"))
         errors.append(nom.errornorm(exact, u) / nom.norm(exact))
     return np.sqrt(prod(errors))

@@ -20,7 +20,7 @@ import nom_firedrake as nom
 V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitSquareMesh(40, 40)))
 u, v = nom.Function(V), TestFunction(V)
 F = inner((1 + u**2)*grad(u), grad(v))*dx - v*dx
-nom.solve(nom.stabilise(F, u) == 0, u, bcs=nom.DirichletBC(V, 0, "on_boundary"))
+nom.solve(F == 0, u, bcs=nom.DirichletBC(V, 0, "on_boundary"))
 """
 
 

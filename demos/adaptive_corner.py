@@ -21,7 +21,7 @@ for _ in range(11):
     exact = (x**2 + y**2) ** (1 / 3) * cos(2 / 3 * atan2(x + y, y - x))
     V = nom.FunctionSpace(cloud)
     u, v = nom.Function(V, name="u"), TestFunction(V)
-    nom.solve(nom.stabilise(inner(grad(u), grad(v)) * dx, u) == 0, u, bcs=nom.DirichletBC(V, exact, "on_boundary"))
+    nom.solve(inner(grad(u), grad(v)) * dx == 0, u, bcs=nom.DirichletBC(V, exact, "on_boundary"))
 
     miss = grad(u - exact)
     errors.append(sqrt(nom.assemble(conditional(x**2 + y**2 > 0, inner(miss, miss), 0) * dx)))  # all but the corner

@@ -30,7 +30,7 @@ u, v = nom.Function(V, name="displacement"), TestFunction(V)
 mu, lam = E / (2 + 2 * nu), E * nu / ((1 + nu) * (1 - 2 * nu))
 stress = 2 * mu * sym(grad(u)) + lam * div(u) * Identity(3)
 F = inner(stress, grad(v)) * dx + P / nom.assemble(1 * ds(top, domain=cloud)) * v[2] * ds(top)
-nom.solve(nom.stabilise(F, u) == 0, u, bcs=nom.DirichletBC(V, 0, wall))
+nom.solve(F == 0, u, bcs=nom.DirichletBC(V, 0, wall))
 
 smooth = nom.Function(nom.VectorFunctionSpace(cloud, order=2)).interpolate(u)  # for stresses on the surface
 along = nom.Function(nom.FunctionSpace(cloud), name="stress along the arm, MPa")

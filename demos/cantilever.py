@@ -25,7 +25,7 @@ stress = E / (1 + nu) * (sym(grad(u)) + nu / (1 - nu) * div(u) * Identity(2))
 shear = P / (2 * I) * (depth**2 / 4 - y**2)
 F = inner(stress, grad(v)) * dx - shear * v[1] * ds(RIGHT)
 warp = P / (6 * E * I) * as_vector([(2 + nu) * y * (depth**2 / 4 - y**2), 3 * nu * length * y**2])
-nom.solve(nom.stabilise(F, u) == 0, u, bcs=nom.DirichletBC(V, warp, LEFT))
+nom.solve(F == 0, u, bcs=nom.DirichletBC(V, warp, LEFT))
 
 bending = nom.Function(nom.FunctionSpace(cloud), name="stress along x").interpolate(stress[0, 0])
 nom.plot_deformed(u, field=bending, cmap="coolwarm", path="cantilever.png")

@@ -25,7 +25,7 @@ crack = cloud.add_crack([(-a, 0), (a, 0)])
 V, W = nom.VectorFunctionSpace(cloud), VectorFunctionSpace(mesh, "CG", 2)
 u, w, v, z = nom.Function(V), Function(W), TestFunction(V), TestFunction(W)
 on_points, on_cells = (E / (1 + nu) * (sym(grad(f)) + nu / (1 - nu) * div(f) * Identity(2)) for f in (u, w))
-F = nom.stabilise(inner(on_points, grad(v)) * dx, u)
+F = inner(on_points, grad(v)) * dx
 G = inner(on_cells, grad(z)) * dx - tension * z[1] * ds(4)  # 4 is the top, and 3 the bottom
 grip = DirichletBC(W, as_vector([-nu * tension / E * SpatialCoordinate(mesh)[0], 0]), 3)  # lets the plate narrow
 nom.solve([F == 0, G == 0], [u, w], bcs=[nom.Tie(u, w, "on_boundary"), grip])

@@ -29,7 +29,7 @@ u, v = nom.Function(V, name="displacement"), TestFunction(V)
 stress = E / (1 + nu) * (sym(grad(u)) + nu / (1 - nu) * div(u) * Identity(2))
 F = inner(stress, grad(v)) * dx - tension * v[1] * ds(top)
 rollers = [nom.DirichletBC(V.sub(1), 0, bottom), nom.DirichletBC(V.sub(0), 0, corner)]
-nom.solve(nom.stabilise(F, u) == 0, u, bcs=rollers)
+nom.solve(F == 0, u, bcs=rollers)
 
 pull = nom.Function(nom.FunctionSpace(cloud), name="stress along y").interpolate(stress[1, 1])
 if axes := nom.plot_deformed(u, 0.015, pull, vmin=0, vmax=5):  # only the first rank draws

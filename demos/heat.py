@@ -20,7 +20,7 @@ exact = exp(-5 * pi**2 * t) * cos(2 * pi * x) * cos(pi * y)
 u.interpolate(exact)
 
 F = nom.Dt(u) * v * dx + inner(grad(u), grad(v)) * dx
-stepper = nom.TimeStepper(nom.stabilise(F, u), u, t, dt=0.001)
+stepper = nom.TimeStepper(F, u, t, dt=0.001)
 
 series = nom.VTKFile("heat.pvd")  # a film for ParaView
 stepper.solve(0.02, callback=lambda time: series.write(u, time=time))

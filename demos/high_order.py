@@ -3,7 +3,7 @@ r"""High accuracy on irregular points
 $$ -\nabla^2 u = f \ \text{ in the unit square}, \qquad u = 0 \ \text{ on its boundary} $$
 
 With `scheme="collocation"` the same weak form is met point by point, and the error falls as the spacing to the power
-`order`. That suits smooth problems with no cracks. Collocation needs no `nom.stabilise`.
+`order`. That suits smooth problems with no cracks.
 """
 
 import numpy as np

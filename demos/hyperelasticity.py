@@ -21,7 +21,7 @@ u, angle = nom.Function(V, name="displacement"), Constant(0)
 
 F = Identity(3) + grad(u)
 psi = mu / 2 * (inner(F, F) - 3) - mu * ln(det(F)) + lam / 2 * ln(det(F)) ** 2
-residual = nom.stabilise(derivative(psi * dx, u), u)
+residual = derivative(psi * dx, u)
 
 axis, arm, turn = as_vector([1, 0, 0]), as_vector([0, y - 0.5, z - 0.5]), angle * x / length
 twist = (cos(turn) - 1) * arm + sin(turn) * cross(axis, arm)

@@ -28,7 +28,7 @@ u, v = nom.Function(V, name="displacement"), TestFunction(V)
 stress = E / (1 + nu) * (sym(grad(u)) + nu / (1 - nu) * div(u) * Identity(2))
 F = inner(stress, grad(v)) * dx - tension * v[1] * ds(4)  # 4 is the top, and 3 the bottom
 rollers = [nom.DirichletBC(V.sub(1), 0, 3), nom.DirichletBC(V.sub(0), 0, "corner")]
-nom.solve(nom.stabilise(F, u) == 0, u, bcs=rollers)
+nom.solve(F == 0, u, bcs=rollers)
 
 pull = nom.Function(nom.FunctionSpace(cloud), name="stress along y").interpolate(stress[1, 1])
 if axes := nom.plot_deformed(u, 0.05, pull, vmin=0, vmax=2.5):  # only the first rank draws

@@ -19,7 +19,7 @@ E, v = TrialFunction(V), TestFunction(V)
 
 A = (curl(E) * curl(v) + div(E) * div(v)) * dx
 walls = [nom.DirichletBC(V.sub(1), 0, (1, 2)), nom.DirichletBC(V.sub(0), 0, (3, 4))]
-solver = nom.LinearEigensolver(nom.LinearEigenproblem(nom.stabilise(A), bcs=walls), n_evals=6)
+solver = nom.LinearEigensolver(nom.LinearEigenproblem(A, bcs=walls), n_evals=6)
 solver.solve()
 values = np.array([solver.eigenvalue(i) for i in range(6)]) / pi**2
 

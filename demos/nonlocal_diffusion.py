@@ -5,7 +5,7 @@ Each point x exchanges heat with every point y within a horizon, at a rate k tha
 $$ 2 \int k(|y - x|) (u(x) - u(y)) \ dy = f(x) $$
 
 Such an equation has no boundary values. Instead u is given on a layer round the square, one horizon thick. It has no
-derivatives either, so it needs no `nom.stabilise`.
+derivatives either, so it needs no hourglass term.
 """
 
 import numpy as np

@@ -25,7 +25,7 @@ u, v = nom.Function(V), TestFunction(V)
 peak = 1 / (sqrt(2 * pi) * l)
 F = peak * exp(-jump(x) ** 2 / (2 * l**2)) * E * u.dx(0)("-") * v.dx(0)("+") * nom.dB(wide)
 F += peak * CellVolume(cloud) * E * u.dx(0) * v.dx(0) * dx - sin(k * x) * v * dx
-nom.solve(nom.stabilise(F, u) == 0, u, nullspace=[Constant(1)])
+nom.solve(F == 0, u, nullspace=[Constant(1)])
 
 line = np.linspace(0, 1, 200, endpoint=False)
 plt.plot(line, u.at(line), label="nonlocal")

@@ -26,7 +26,7 @@ u, p, before, lift = nom.Function(V), nom.Function(Q, name="phase field"), nom.F
 intact = (1 - p) ** 2 + 1e-7
 elastic = intact * (mu * inner(sym(grad(u)), sym(grad(u))) + lam / 2 * div(u) ** 2) * dx
 surface = toughness / 2 * (p**2 / length + length * inner(grad(p), grad(p))) * dx
-R_u, R_p = nom.stabilise(derivative(elastic, u), u), nom.stabilise(derivative(elastic + surface, p), p)
+R_u, R_p = derivative(elastic, u), derivative(elastic + surface, p)
 bcs = [nom.DirichletBC(V, 0, 3), nom.DirichletBC(V.sub(1), lift, 4)]
 deform = nom.NonlinearVariationalSolver(nom.NonlinearVariationalProblem(R_u, u, bcs))
 crack = nom.NonlinearVariationalSolver(nom.NonlinearVariationalProblem(R_p, p))

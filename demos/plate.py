@@ -25,7 +25,7 @@ F = inner(moment, grad(grad(v))) * dx - q * v * dx
 # A slope is not an unknown that DirichletBC could fix, so a stiff spring holds it. Without it the edges are hinged.
 n, h = FacetNormal(cloud), nom.SupportRadius(V)
 F += 2e5 * D / h * dot(grad(w), n) * dot(grad(v), n) * ds
-nom.solve(nom.stabilise(F, w) == 0, w, bcs=nom.DirichletBC(V, 0, "on_boundary"))
+nom.solve(F == 0, w, bcs=nom.DirichletBC(V, 0, "on_boundary"))
 
 nom.plot(w, path="plate.png")
 centre = w.at(0.5, 0.5) * D / q

@@ -25,7 +25,7 @@ u, v, n = nom.Function(V), TestFunction(V), FacetNormal(cloud)
 stress = E / (1 + nu) * (sym(grad(u)) + nu / (1 - nu) * div(u) * Identity(2))
 F = inner(stress, grad(v)) * dx - n[0] * v[0] * ds(OUTSIDE)
 symmetry = [nom.DirichletBC(V.sub(0), 0, LEFT), nom.DirichletBC(V.sub(1), 0, BOTTOM)]
-nom.solve(nom.stabilise(F, u) == 0, u, bcs=symmetry)
+nom.solve(F == 0, u, bcs=symmetry)
 
 # Derivatives on a boundary are one-sided, so a peak there is better from a fit of order 2 to the same values.
 smooth = nom.Function(nom.VectorFunctionSpace(cloud, order=2)).interpolate(u)

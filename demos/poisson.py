@@ -28,11 +28,11 @@ centre, size = Constant(points.mean(axis=0)), Constant(np.ptp(points, axis=0).ma
 exact = prod(cos(pi * s / size - 0.5) for s in x - centre)
 f, g = -div(grad(exact)), exact
 
-# The weak form is Firedrake's. nom.stabilise adds the term that stops u from zigzagging between points.
+# The weak form is Firedrake's.
 V = nom.FunctionSpace(cloud)
 u, v = nom.Function(V, name="u"), TestFunction(V)
 F = inner(grad(u), grad(v)) * dx - f * v * dx
-nom.solve(nom.stabilise(F, u) == 0, u, bcs=nom.DirichletBC(V, g, "on_boundary"))
+nom.solve(F == 0, u, bcs=nom.DirichletBC(V, g, "on_boundary"))
 
 nom.plot(u, path="poisson.png")
 error = nom.errornorm(exact, u) / nom.norm(exact)

@@ -25,7 +25,7 @@ u, v, n = nom.Function(V, name="displacement"), TestFunction(V), FacetNormal(clo
 mu, lam = E / (2 * (1 + nu)), E * nu / ((1 + nu) * (1 - 2 * nu))
 stress = 2 * mu * sym(grad(u)) + lam * div(u) * Identity(2)
 F = inner(stress, grad(v)) * dx + pressure * jump(v, n) * dS(crack)
-nom.solve(nom.stabilise(F, u) == 0, u, bcs=nom.DirichletBC(V, 0, "on_boundary"))
+nom.solve(F == 0, u, bcs=nom.DirichletBC(V, 0, "on_boundary"))
 
 if axes := nom.plot_deformed(u, 100):  # only the first rank draws
     axes.set(xlim=(-2, 2), ylim=(-1.5, 1.5))

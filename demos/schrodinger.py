@@ -17,7 +17,7 @@ V = nom.FunctionSpace(cloud)
 u, v = TrialFunction(V), TestFunction(V)
 
 H = (inner(grad(u), grad(v)) + x**2 * u * v) / 2 * dx
-problem = nom.LinearEigenproblem(nom.stabilise(H), bcs=nom.DirichletBC(V, 0, "on_boundary"))
+problem = nom.LinearEigenproblem(H, bcs=nom.DirichletBC(V, 0, "on_boundary"))
 solver = nom.LinearEigensolver(problem, n_evals=4)
 solver.solve()
 levels = np.array([solver.eigenvalue(n) for n in range(4)])

@@ -4,7 +4,7 @@ A lid slides over a square box of viscous fluid, with the velocity u and the pre
 
 $$ -\nabla^2 u + \nabla p = 0, \qquad \nabla \cdot u = 0 $$
 
-Both fields have values at the same points. `nom.stabilise` finds the term that each of them needs.
+Both fields have values at the same points. The solver adds the hourglass term that each of them needs.
 """
 
 import numpy as np
@@ -23,7 +23,7 @@ F = inner(grad(u), grad(v)) * dx - p * div(v) * dx - q * div(u) * dx
 lid = nom.DirichletBC(W.sub(0), (1, 0), 4)
 walls = nom.DirichletBC(W.sub(0), 0, (1, 2, 3))  # the later condition holds at the corners
 level = nom.DirichletBC(W.sub(1), 0, cloud.mark_boundary("corner", x + y < 1e-9))  # p is free to shift otherwise
-nom.solve(nom.stabilise(F, w) == 0, w, bcs=[lid, walls, level])
+nom.solve(F == 0, w, bcs=[lid, walls, level])
 
 # The stream function is the flow that passes under a place. Its contours are the streamlines.
 velocity = nom.Function(nom.VectorFunctionSpace(cloud), name="velocity").interpolate(u)

@@ -31,7 +31,7 @@ excess = max_value(1 - Y / mises, 0)  # the share of the trial stress that the r
 stress = (1 - excess) * trial + bulk * tr(strain) * Identity(3)
 F = sum(stress[i, j] * grad(v)[i, j] for i in range(2) for j in range(2)) * dx
 bcs = [nom.DirichletBC(V, push * x, 1), nom.DirichletBC(V.sub(1), 0, 3), nom.DirichletBC(V.sub(0), 0, 4)]
-solver = nom.NonlinearVariationalSolver(nom.NonlinearVariationalProblem(nom.stabilise(F, u), u, bcs))
+solver = nom.NonlinearVariationalSolver(nom.NonlinearVariationalProblem(F, u, bcs))
 
 for step in range(1, 21):
     u.assign(u * step / max(step - 1, 1))  # a good first guess

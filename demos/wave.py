@@ -23,7 +23,7 @@ pulse = as_vector([1e-6 * exp(-(((x - 0.4) / 0.08) ** 2)), 0])
 u.interpolate(pulse)
 nom.Dt(u).interpolate(-c * pulse.dx(0))  # the initial velocity
 
-elastic = nom.stabilise(E * inner(sym(grad(u)), grad(v)) * dx, u)
+elastic = E * inner(sym(grad(u)), grad(v)) * dx
 F = rho * inner(nom.Dt(u, 2), v) * dx + elastic
 stepper = nom.TimeStepper(F, u, t, solver_parameters={"ts_type": "central"})  # with no dt, it finds a stable one
 

@@ -24,7 +24,7 @@ true = nom.Function(Q).interpolate(1 - 0.5 * exp(-((x - 0.65) ** 2 + (y - 0.6) *
 
 E, u, v = nom.Function(true, name="Young's modulus"), nom.Function(V), TestFunction(V)
 stress = E / (1 + nu) * (sym(grad(u)) + nu / (1 - nu) * div(u) * Identity(2))
-F = nom.stabilise(inner(stress, grad(v)) * dx - tension * v[1] * ds(4), u)  # 4 is the top, and 3 the bottom
+F = inner(stress, grad(v)) * dx - tension * v[1] * ds(4)  # 4 is the top, and 3 the bottom
 clamp = nom.DirichletBC(V, 0, 3)
 measured = nom.solve(F == 0, u, bcs=clamp).copy(deepcopy=True)
 measured.values += np.random.default_rng(cloud.comm.rank).normal(0, noise, measured.values.shape)

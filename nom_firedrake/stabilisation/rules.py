@@ -23,7 +23,8 @@ from nom_firedrake.frontend.diagnostics import SupportRadius
 from nom_firedrake.spaces.space import Space
 from nom_firedrake.stabilisation.tangent import Scalar, Term, is_number
 
-# studies/penalty_constants.py measures the next five. R is the support's radius.
+# At each of the next five, studies/penalty_constants.py finds an error within twice the least.
+# R is the support's radius.
 #: The penalty for a bending stiffness D is this times D / R**2.
 BENDING = 20.0
 #: The least penalty for a speed of advection b is this times b R.

@@ -67,6 +67,12 @@ def changed_off_the_tape(p):
     functional.derivative()
 
 
+def wide_jump(p):
+    V = nom.FunctionSpace(p.cloud, radius=0.4)
+    k = conditional(SpatialCoordinate(p.cloud)[0] < 0.5, 1, 9)
+    nom.solve(k * inner(grad(TrialFunction(V)), grad(TestFunction(V))) * dx == 0, nom.Function(V))
+
+
 def long_step(p):
     F = nom.Dt(p.u, 2) * p.v * dx + p.F
     nom.TimeStepper(F, p.u, Constant(0), 1.0, solver_parameters={"ts_type": "central"}).solve(5)
@@ -86,11 +92,16 @@ MISTAKES = {
     "Use a larger radius or more neighbours": lambda p: nom.FunctionSpace(p.cloud, radius=0.01),
     "GB of memory": lambda p: nom.FunctionSpace(particles(800), radius=3),
     "but the space has order=1": lambda p: nom.assemble(div(grad(p.u)) * dx),
-    "no hourglass term": lambda p: nom.solve(p.bare == 0, p.u, bcs=p.bc),
+    "no hourglass term": lambda p: nom.LinearSolver(nom.assemble(derivative(p.bare, p.u))),
+    "A weak form with derivatives needs a boundary": lambda p: nom.assemble(
+        div(TestFunction(displacement(particles()).function_space())) * dx
+    ),
+    "make the cloud with axisymmetric=True": lambda p: nom.assemble(p.u / SpatialCoordinate(p.cloud)[0] * dx),
+    "write each material under its own dx(id)": wide_jump,
     "Multiple domains found": lambda p: SpatialCoordinate(p.mesh)[0] * p.v * dx,
     "mixes a cloud with a Firedrake mesh": lambda p: nom.assemble(SpatialCoordinate(p.mesh)[0] * p.v * dx(p.cloud)),
     "The hourglass term has the wrong sign": lambda p: nom.solve(p.bare - nom.hourglass(p.u, p.v, 2) == 0, p.u, p.bc),
-    "stabilise cannot tell a penalty": lambda p: nom.stabilise(p.u.dx(0) * p.v * dx, p.u),
+    "stabilise cannot tell a penalty": lambda p: nom.stabilise(p.u.dx(0)("-") * p.v.dx(0)("+") * nom.dB(p.V), p.u),
     "Boundary conditions on a cloud are nom.DirichletBC": lambda p: nom.solve(
         p.F == 0, p.u, bcs=DirichletBC(FunctionSpace(p.mesh, "CG", 1), 0, 1)
     ),

@@ -211,3 +211,9 @@ def test_kalthoff_winkler(run):
     for angle, balance in results.values():
         assert 63 < angle < 75
         assert balance == pytest.approx(1, abs=0.05)
+
+
+def test_each_constant_of_the_hourglass_rules_gives_under_twice_the_least_error(run, load):
+    in_use = load("penalty_constants").FACTORS.index(1)
+    for ratios in run("penalty_constants").values():
+        assert ratios[in_use] < 2 and ratios[in_use] < ratios[0]
