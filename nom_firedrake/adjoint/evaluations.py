@@ -118,16 +118,16 @@ def _assign_vector(run: Run, vector: Cofunction, expression: Any) -> Cofunction:
     return vector
 
 
-@provides("by PETSc")
-def _by_petsc(run: Run, vector: Cofunction, *args: Any, **keywords: Any) -> Any:
-    """One of PETSc's own methods, which changes the vector or makes another."""
+@provides("on entries")
+def _on_entries(run: Run, vector: Cofunction, *args: Any, **keywords: Any) -> Any:
+    """An operation with no form, such as one of PETSc's, which changes the vector or makes another."""
     pending = [vector, *args, *keywords.values()]
     sources = []
     while pending:
         given = pending.pop()
         if isinstance(given, list | tuple):
             pending += given
-        elif isinstance(given, AdjFloat):
+        elif isinstance(given, AdjFloat | firedrake.Constant):
             sources.append(given)
         elif isinstance(given, PETSc.Vec):
             for factor, part in terms_of(given):
@@ -137,7 +137,7 @@ def _by_petsc(run: Run, vector: Cofunction, *args: Any, **keywords: Any) -> Any:
     result = run(vector, *args, **keywords)
     changed = vector if result is None else result
     if isinstance(changed, Cofunction):
-        recording().note_gap("PETSc's own arithmetic on an assembled vector", changed, sources)
+        recording().note_gap("Work on an assembled vector's entries, as by axpy,", changed, sources)
     return result
 
 

@@ -1,6 +1,7 @@
 """Taping values at places: `at`, and transfers between clouds and Firedrake meshes."""
 
 from collections.abc import Callable, Sequence
+from itertools import takewhile
 from typing import Any
 
 import firedrake
@@ -79,8 +80,7 @@ class SensorBlock(LinearBlock):
 
     def _is_skipped(self) -> bool:
         """Whether no later block uses the values, though some lead to the functional."""
-        blocks = self._tape.get_blocks()
-        later = blocks[blocks.index(self) + 1 :]
+        later = list(takewhile(lambda block: block is not self, reversed(self._tape.get_blocks())))
         readings = set(self.get_outputs())
         is_used = any(readings.intersection(block.get_dependencies()) for block in later)
         return not is_used and any(map(leads_to_functional, later))

@@ -43,7 +43,7 @@ def _forms_among(operand: object) -> Forms:
 def _of_petsc(name: str) -> Callable[..., Any]:
     """One of PETSc's methods that write a vector from others. The tape refuses a derivative through it."""
 
-    @taped("by PETSc")
+    @taped("on entries")
     def method(self: PETSc.Vec, *args: Any, **keywords: Any) -> Any:
         result = getattr(PETSc.Vec, name)(self, *args, **keywords)
         changed = self if result is None else result
@@ -321,11 +321,19 @@ class _Part:
         return _Part(self._vector, self._space.sub(i))
 
     def assign(self, value: float | Cofunction) -> Self:
-        self.dat._field()[...] = value.dat.data_ro if isinstance(value, Cofunction | _Part) else float(value)
+        source = value._vector if isinstance(value, _Part) else value
+        entries = value.dat.data_ro if isinstance(value, Cofunction | _Part) else float(value)
+        _write_part(self._vector, self.dat, entries, source)
         return self
 
     def zero(self) -> Self:
         return self.assign(0)
+
+
+@taped("on entries")
+def _write_part(vector: Cofunction, part: "_Entries", entries: object, source: object) -> None:
+    part._field()[...] = entries
+    vector.own_forms = _forms_among([vector, source])
 
 
 class _Entries(NotFiredrakes):

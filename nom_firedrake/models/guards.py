@@ -21,6 +21,7 @@ class Guard(firedrake.Constant):
     def require_zero(self, probe: ufl.Form, complaint: str) -> None:
         """Raise now, and after each change of its coefficients, unless a functional is zero. Collective."""
         self._probe = probe
+        self._comm = probe.ufl_domains()[0].comm
         self._complaint = complaint
         self._constants = list(extract_type(probe, firedrake.Constant))
         self._functions = probe.coefficients()
@@ -37,9 +38,7 @@ class Guard(firedrake.Constant):
         present = [constant.values() for constant in self._constants]
         present += [function.array for function in self._functions]
         changed = self._passed is None or not all(map(np.array_equal, present, self._passed))
-        if self._functions:  # constants change on all ranks alike
-            changed = probe.ufl_domain().comm.allreduce(changed)
-        if not changed:
+        if not self._comm.allreduce(changed):
             return
         with stop_annotating():
             if nom.assemble(probe) != 0:

@@ -62,7 +62,8 @@ def _run_gmsh(task: str, content: bytes, given: dict[str, Array]) -> dict[str, A
         shape.write_bytes(content)
         np.savez(folder / "given.npz", **given)  # type: ignore[arg-type]
         command = [sys.executable, "-P", str(_PROGRAM), task, name, _unit(content)]
-        environment = {**os.environ, "GMSH_HOME": name, "PYTHONPATH": os.pathsep.join(sys.path)}
+        modules = os.pathsep.join(map(str, sys.path))
+        environment = {**os.environ, "GMSH_HOME": name, "PYTHONPATH": modules}
         try:
             done = subprocess.run(
                 command, input=b"", capture_output=True, env=environment, timeout=_SECONDS

@@ -1,5 +1,8 @@
 """What is not taped never gives a silently wrong gradient."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 from checkpoint_schedules import SingleDiskStorageSchedule
@@ -76,6 +79,13 @@ def through_a_vector(u, f):
     return nom.solve(TrialFunction(f.function_space()) * v * dx == b, f)
 
 
+def through_a_field_of_a_vector(u, f):
+    V = f.function_space()
+    both = nom.Cofunction((V * V).dual())
+    both.sub(0).assign(nom.assemble(u * TestFunction(V) * dx))
+    return both.riesz_representation()
+
+
 def through_a_product_of_vectors(u, f):
     b = nom.assemble(u * TestFunction(f.function_space()) * dx)
     return (b * b).riesz_representation()
@@ -98,7 +108,7 @@ def from_another_cloud(u, f):
     "detour",
     [
         *(scaled_in_place, through_a_held_array, through_a_vector, through_a_product_of_vectors),
-        *(paused, on_bonds, from_another_cloud),
+        *(through_a_field_of_a_vector, paused, on_bonds, from_another_cloud),
     ],
 )
 def test_a_detour_round_the_tape_is_an_error_only_for_the_controls_that_take_it(V, detour):
@@ -140,6 +150,14 @@ def test_a_control_keeps_working_on_a_cleared_tape(V):
             k.values[:] = value
             functional = ReducedFunctional(nom.assemble(k**2 * dx), mark)
             assert functional.derivative().sum() == pytest.approx(2 * value)
+
+
+def test_clearing_the_tape_frees_what_its_blocks_shared(V):
+    with recording() as tape:
+        solution = weakref.ref(diffusion(smooth(V)))
+        tape.clear_tape()
+        gc.collect()
+        assert solution() is None
 
 
 def test_bonds_that_break_after_taping_stop_the_tape():
