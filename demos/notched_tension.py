@@ -31,7 +31,7 @@ bcs = [nom.DirichletBC(V, 0, 3), nom.DirichletBC(V.sub(1), lift, 4)]
 deform = nom.NonlinearVariationalSolver(nom.NonlinearVariationalProblem(R_u, u, bcs))
 crack = nom.NonlinearVariationalSolver(nom.NonlinearVariationalProblem(R_p, p))
 
-forces = [0.0]
+work, forces = action(nom.stabilise(R_u, u), u), [0.0]
 for height in np.append(np.arange(1, 11) * 5e-4, 5e-3 + np.arange(1, 80) * 2.5e-5):
     lift.assign(height)
     before.assign(p)
@@ -41,7 +41,7 @@ for height in np.append(np.arange(1, 11) * 5e-4, 5e-3 + np.arange(1, 80) * 2.5e-
         crack.solve(bounds=(before, 1))
         if nom.norm(p - last) < 1e-4:
             break
-    forces.append(nom.assemble(action(R_u, u)) / height)  # by virtual work
+    forces.append(nom.assemble(work) / height)  # by virtual work
     if forces[-1] < 0.95 * max(forces):  # the crack is running
         break
 

@@ -27,7 +27,7 @@ elastic = E * inner(sym(grad(u)), grad(v)) * dx
 F = rho * inner(nom.Dt(u, 2), v) * dx + elastic
 stepper = nom.TimeStepper(F, u, t, solver_parameters={"ts_type": "central"})  # with no dt, it finds a stable one
 
-energy = 0.5 * action(elastic, u) + rho / 2 * nom.Dt(u) ** 2 * dx
+energy = 0.5 * action(nom.stabilise(elastic, u), u) + rho / 2 * nom.Dt(u) ** 2 * dx
 times, phases, energies = np.linspace(0, 5e-4, 101), [], []
 for step, time in enumerate(times):
     stepper.solve(time)

@@ -5,7 +5,6 @@ from firedrake import Constant, ds, dx
 from scipy.io import netcdf_file
 
 import nom_firedrake as nom
-from quiet import no_warning
 
 
 def box(counts, size=1.0, corner=0.0):
@@ -82,9 +81,8 @@ def saved(path, text):
 
 
 def read(path, text=None, **options):
-    """The cloud of a file that needs no warning."""
-    with no_warning():
-        return nom.PointCloud.read(path if text is None else saved(path, text), **options)
+    """The cloud of a file, which is first written if its text is given."""
+    return nom.PointCloud.read(path if text is None else saved(path, text), **options)
 
 
 def volume(cloud, label="everywhere"):

@@ -1,6 +1,7 @@
 """What a form lacks: hourglass terms, and kinks where its coefficients jump."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Sequence
 from itertools import count
 
@@ -60,12 +61,17 @@ class Additions:
 
     def form(self, terms: Sequence[HourglassTerm], test: Expr, factor: float = 1.0) -> ufl.Form:
         """The form of some terms, with a function in the test function's place. It may be empty."""
-        integrals = []
+        # Terms that share an integral share the analysis of their penalties' common parts.
+        merged: dict[tuple[Label, str | None], list[ufl.Integral]] = defaultdict(list)
         for term in terms:
             where = None if term.where == EVERYWHERE else term.where
             u = _component(term.function, term.component)
-            (integral,) = measures.hourglass(u, _component(test, term.test), factor * term.penalty, where).integrals()
-            integrals.append(integral.reconstruct(metadata={**integral.metadata(), measures.RULE: term.rule}))
+            form = measures.hourglass(u, _component(test, term.test), factor * term.penalty, where)
+            merged[term.where, term.rule] += form.integrals()
+        integrals = []
+        for (_, rule), parts in merged.items():
+            integrand = sum(part.integrand() for part in parts)
+            integrals.append(parts[0].reconstruct(integrand, metadata={**parts[0].metadata(), measures.RULE: rule}))
         return self.with_kinks(ufl.Form(integrals))
 
     def with_kinks(self, form: ufl.Form) -> ufl.Form:

@@ -52,14 +52,20 @@ def check_penalties(F: object, u: Field | None = None) -> None:
     arguments = F.arguments()
     needs = Needs(F, arguments[1] if len(arguments) == 2 else u)
     V = needs.space
-    if components(V) and not V.is_collocated:
-        _check_own_terms(needs)
+    tags = [integral.metadata() for integral in F.integrals()]
+    terms = [tag for tag in tags if tag.get(measures.KEY) == measures.HOURGLASS]
+    if terms and not V.is_collocated:
+        if any(measures.RULE not in tag for tag in terms):
+            _check_own_terms(needs)
+        if any(measures.KINKS in tag for tag in tags):
+            _check_jumps(needs)
         _check_smeared(needs, F)
-        _check_jumps(needs)
         _check_axis(needs)
-        _check_doubts(needs)
         if anywhere(V.comm, _log.isEnabledFor(logging.INFO)):
             _log_penalties(needs)
+    ranks = [len(field.value_shape) for field, _ in components(V)]
+    if len(set(ranks)) < len(ranks) and not V.is_collocated:
+        _check_doubts(needs)
     cache_of(F)["checked"] = True
 
 
@@ -168,7 +174,7 @@ def _check_axis(needs: Needs) -> None:
     """Refuse a stiffness that vanishes along an axis, as with the weight r, where that is not integrated well."""
     V = needs.space
     geometry = V.geometry
-    if geometry.dim != 2 or geometry.axisymmetric or not needs.present:
+    if geometry.dim != 2 or geometry.axisymmetric:
         return
     owned = geometry.layout.owned
     is_inexact = _beside_cracks(geometry) | (not all(field.operators.is_cell_mean for field, _ in components(V)))
@@ -194,10 +200,7 @@ def _check_axis(needs: Needs) -> None:
 def _check_doubts(needs: Needs) -> None:
     """Refuse two fields of which either could be a pressure."""
     V = needs.space
-    if not V.is_mixed or needs.present:
-        return
-    doubts = needs.chooser.doubts if needs.chosen is not None else {}
-    for (first, second), doubt in doubts.items():
+    for (first, second), doubt in needs.doubts().items():
         if first < second and not is_number(doubt, 0):
             values = _at_points(needs, [[(EVERYWHERE, doubt)]])
             if not anywhere(V.comm, np.any(values <= 0)):

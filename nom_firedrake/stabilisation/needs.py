@@ -97,6 +97,12 @@ class Needs:
                     found.append(HourglassTerm(where, test, function, component, penalty, rule))
         return [term for term in found if not is_number(term.penalty, 0)]
 
+    def doubts(self) -> dict[tuple[int, int], Scalar]:
+        """For two fields with no term of the user's, what is positive where either could be a pressure."""
+        _ = self.chosen  # which the chooser notes them for
+        own = {self.field_number(term.test) for term in self.present if term.rule is None}
+        return {pair: doubt for pair, doubt in self.chooser.doubts.items() if own.isdisjoint(pair)}
+
     @cached_property
     def laws(self) -> Laws:
         """The stiffnesses under ``dx``."""

@@ -163,21 +163,21 @@ def test_assembly_with_conditions_into_tensors_and_between_spaces(cloud):
     assert not nom.assemble(v[1] * dx, bcs=bc).array[fixed].any()
 
 
-def test_a_new_value_of_a_constant_compiles_nothing(cloud):
-    u = randomised(nom.FunctionSpace(cloud))
+def test_a_new_value_of_a_constant_compiles_nothing(mpi):
+    source = """
+        import os, pathlib
+        os.environ["PYOP2_CACHE_DIR"] = "cache"  # one that no other test writes to
+        from firedrake import *
+        import nom_firedrake as nom
 
-    def compiled():
-        return {path for folder in Path(configuration["cache_dir"]).iterdir() for path in folder.glob("*.so")}
-
-    def integral(a, b):
-        a, b = Constant(a), Constant(b)
-        return nom.assemble((a * b + a + b) * sin(u) * dx)
-
-    base = integral(1, 2) / 5
-    before = compiled()
-    assert before
-    assert [integral(9, 2) / 29, integral(0, -1) / -1] == pytest.approx([base, base])
-    assert compiled() == before
+        u = nom.Function(nom.FunctionSpace(nom.PointCloud([[0, 0], [1, 0], [0, 1], [1, 1]]))).assign(2)
+        for first, second in ((1, 2), (9, 2), (0, -1)):
+            a, b = Constant(first), Constant(second)
+            integral = nom.assemble((a * b + a + b) * u * dx)
+            assert abs(integral - 2 * (first * second + first + second)) < 1e-12
+            print(len(list(pathlib.Path("cache").rglob("*.so"))))
+    """
+    assert mpi(1, source).split() == ["1"] * 3
 
 
 def test_norms_and_views(cloud):

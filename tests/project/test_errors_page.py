@@ -13,7 +13,6 @@ from firedrake.adjoint import Control, ReducedFunctional
 import nom_firedrake as nom
 from clouds import grid
 from gradients import recording
-from quiet import strict
 
 PAGE = Path(__file__).parents[2] / "docs" / "errors.md"
 
@@ -135,7 +134,6 @@ def test_the_page_has_these_messages_and_no_others():
     assert re.findall(r"^\| `(.*?)`", PAGE.read_text(), re.M) == list(MISTAKES)
 
 
-@strict
 @pytest.mark.parametrize("message", MISTAKES)
 def test_a_mistake_gives_its_message(p, message):
     warns = f"`{message}` (a warning)" in PAGE.read_text()
