@@ -1,13 +1,11 @@
 """UFL on a cloud."""
 
-from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.special as special
 import ufl
 from firedrake import *
-from pyop2.configuration import configuration
 from scipy.spatial.distance import cdist
 
 import nom_firedrake as nom
