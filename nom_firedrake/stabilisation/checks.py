@@ -193,7 +193,8 @@ def _check_axis(needs: Needs) -> None:
             geometry.refuse(
                 side & is_inexact,
                 "The stiffness vanishes on a coordinate axis, as with the weight r. At {point} the "
-                "gradient is not exact for that. Make the cloud with axisymmetric=True and the radius as x.",
+                "gradient is not exact for that. Make the cloud with axisymmetric=True and the radius as x, "
+                "or use the default space on triangles.",
             )
 
 

@@ -111,10 +111,9 @@ class Laws:
         self._companions: dict[_Part, list[_Part]] = {}
         for part, (field, rows) in product(parts, components(V)):
             is_own = rows == part.rows if part.function.function_space() == V else _are_alike(field, part.space)
-            nodes = _block(tangents[part.function], rows, part.rows)
-            if is_own and nodes:
+            if is_own and _block(tangents[part.function], rows, part.rows):
                 self._equations[part] = rows
-                self._states[part] = self._state(part, nodes, parts, rules[field.index or 0])
+                self._states[part] = self._state(part, tangents[part.function], parts, rules[field.index or 0])
         self._undeformed: _Gradients = {part: _zero for part in parts if self._states[part] == State.REST}
         self._undeformed |= {part: _identity for part in parts if self._states[part] == State.PLACEMENT}
         self._stiff = self._symbolic(self._undeformed)
@@ -134,14 +133,17 @@ class Laws:
                     return True
         return False
 
-    def _state(self, part: _Part, block: list[tuple[Term, int]], parts: list[_Part], rule: Rule | None) -> State:
+    def _state(self, part: _Part, tangent: Tangent, parts: list[_Part], rule: Rule | None) -> State:
+        everything = [node for terms in tangent.values() for node in terms.values()]
+        moving = self._coefficients.dependants(everything, part.has)
+        if moving and rule != Rule.SECANT and self._is_placement(part):
+            return State.PLACEMENT
+        block = _block(tangent, self._equations[part], part.rows)
         nodes = [node for _, node in block]
-        if not self._coefficients.dependants(nodes, part.has):
+        if moving.isdisjoint(nodes):
             return State.PRESENT
         if rule == Rule.SECANT:
             return State.SECANT
-        if self._is_placement(part):
-            return State.PLACEMENT
         if rule == Rule.SOLID:
             return State.REST
         at_rest = self._sample({part: _zero})

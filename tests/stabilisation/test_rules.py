@@ -365,3 +365,16 @@ def test_streamline_diffusion_overshoots_no_more_than_with_elements(angle):
         library.solve(F == 0, u, bcs=library.DirichletBC(V, 0, "on_boundary"))  # the peak is 1 before the layers
         peaks.append(u.dat.data_ro.max())
     assert 0.9 < peaks[0] < peaks[1] + 0.05
+
+
+def test_an_incompressible_solids_pressure_has_one_penalty_in_terms_of_displacement_or_position(cloud):
+    Z = nom.VectorFunctionSpace(cloud) * nom.FunctionSpace(cloud)
+    w = rough(Z, size=0.02)
+    moved = w.copy(deepcopy=True)
+    moved.sub(0).interpolate(w.sub(0) + SpatialCoordinate(cloud))
+    forms = []
+    for state, offset in ((w, Identity(2)), (moved, 0 * Identity(2))):
+        u, p = split(state)
+        F = offset + grad(u)
+        forms.append(nom.stabilise(derivative((inner(F, F) / 2 - p * (det(F) - 1)) * dx, state), state))
+    assert_same(*forms)
