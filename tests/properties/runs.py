@@ -53,7 +53,9 @@ def build(case, units):
     cloud = nom.PointCloud(points, **keywords)
     if case.body == "cracked":
         cloud.add_crack((np.array([(0.6, 0.513), (1.1, 0.49)]) + units.origin) * units.length)
-    X, V = SpatialCoordinate(cloud), nom.FunctionSpace(cloud, radius=0.27 * units.length)
+    X = SpatialCoordinate(cloud)
+    scheme = "classic" if case.body == "periodic" else None
+    V = nom.FunctionSpace(cloud, radius=0.27 * units.length, scheme=scheme)
     x, y = X[0] / L - origin, X[1] / L - origin
     u, v, t, moved = nom.Function(V, name="u"), TestFunction(V), Constant(0), Constant(0)
     u.interpolate(L * x**2 * cos(2 * pi * y))

@@ -35,7 +35,6 @@ class Rates:
         self._mass = Action(evolution.tangent(evolution.order), evolution.constraints)
         self._inputs = ChangeDetector(evolution.mass.terminals)
         self._newton: Newton | None = None
-        self._settler: Newton | None = None
         self.massless = np.zeros(evolution.states[0].array.shape, bool)
         self.refresh()
 
@@ -51,7 +50,6 @@ class Rates:
         mass.put(evolution.constraints.fixed, np.inf)
         if anywhere(self._comm, not np.array_equal(self.massless, mass == 0)):
             self._newton = None
-            self._settler = None
         self.massless, self._is_singular = mass == 0, False
         self.has_massless = anywhere(self._comm, self.massless.any())
         self.factors = np.divide(-1, mass, out=np.zeros(shape), where=~self.massless)
@@ -95,23 +93,6 @@ class Rates:
                 self._is_singular = True
         return not self._is_singular
 
-    def settle_massless(self) -> bool:
-        """Make u satisfy the equations that have no mass, and say whether that could be done."""
-        evolution = self._evolution
-        u = evolution.states[0]
-        self.refresh()
-        if not self.has_massless or not anywhere(self._comm, evolution.residual()[self.massless].any()):
-            return True
-        if not evolution.holds(0):
-            return False
-        if self._settler is None:
-            self._settler = self._newton_for(0, np.flatnonzero(~self.massless), "newtonls")
-        try:
-            u.array[:] = self._settler.solve(u.array.copy())
-        except ConvergenceError:
-            return False
-        return True
-
     def is_algebraic(self) -> bool:
         """Whether some equation, or combination of them, has no time derivative of the highest order."""
         if self.has_massless or self._evolution.can_lump_mass:
@@ -134,15 +115,11 @@ class Rates:
     def _solver(self) -> Newton:
         evolution = self._evolution
         if self._newton is None:
-            held = np.union1d(evolution.constraints.fixed, np.flatnonzero(self.massless))
+            held = Constraints.at(
+                evolution.space, np.union1d(evolution.constraints.fixed, np.flatnonzero(self.massless))
+            )
             kind = "ksponly" if evolution.is_linear_in_rate else "newtonls"
-            self._newton = self._newton_for(evolution.order, held, kind)
+            supervisor = Supervisor(self._comm, Options({"snes_type": kind, "mat_type": self._mat_type}, "nom_rate_"))
+            system = LinearSystem(evolution.tangent(evolution.order), None, held, supervisor)
+            self._newton = Newton(evolution.F, evolution.states[-1], held, system, supervisor)
         return self._newton
-
-    def _newton_for(self, k: int, held: Array, kind: str) -> Newton:
-        """A solver of F = 0 for state k, of which some unknowns stay as they are."""
-        evolution = self._evolution
-        constraints = Constraints.at(evolution.space, held)
-        supervisor = Supervisor(self._comm, Options({"snes_type": kind, "mat_type": self._mat_type}, "nom_rate_"))
-        system = LinearSystem(evolution.tangent(k), None, constraints, supervisor)
-        return Newton(evolution.F, evolution.states[k], constraints, system, supervisor)
