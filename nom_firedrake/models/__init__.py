@@ -1,4 +1,4 @@
-"""Peridynamic materials as UFL forms. They use the public names alone, so each is an example to write others from.
+"""Peridynamic materials as UFL forms. Their energies use the public names alone, as examples to write others from.
 
 Each gives a stored energy, whose derivative is the residual.
 

@@ -13,9 +13,9 @@ _SMALL = {1: float("inf"), 2: 60_000, 3: 12_000}
 _WORTH_CELLS = 10_000
 FACTORS = ("lu", "cholesky")
 _LOCAL = re.compile(r"(sub|redundant|telescope|coarse|levels(_\d+)?)_pc_type$")
-#: PETSc's absolute tolerances, 1e-50, exceed a whole residual of quantum mechanics in SI units. This
-#: is about the least norm whose square does not underflow.
-_NO_TOLERANCE = 1e-150
+#: PETSc's absolute tolerances, 1e-50, exceed a whole residual of quantum mechanics in SI units. These
+#: are about the least norm whose square does not underflow.
+TOLERANCES = {"ksp_rtol": 1e-10, "ksp_atol": 1e-150, "snes_atol": 1e-150}
 
 
 def use_factorisation(options: Options, V: Space, singular: bool, prefix: str = "") -> None:
@@ -45,8 +45,9 @@ def choose_linear_solver(
     `exact` says whether the preconditioner is made from the present operator, so that its factors solve the problem.
     """
     chosen = False
-    if options.flag("snes_mf") and not options.flag("snes_mf_operator"):
-        options.defaults(pc_type="none")  # there is no matrix at all
+    is_differenced = options.flag("snes_mf") and not options.flag("snes_mf_operator")
+    if is_differenced or options.get("snes_npc_side").lower() == "left":
+        options.defaults(pc_type="none")  # PETSc then takes differences, and has no matrix at all
     elif matrix_free:
         options.defaults(pc_type="jacobi")
     elif "pc_type" not in options and options.get("ksp_type", "preonly") == "preonly":
@@ -58,7 +59,7 @@ def choose_linear_solver(
         options.defaults(ksp_type="preonly" if exact else "gmres")
         use_factorisation(options, V, singular)
     factor_inner_solvers(options, V)
-    options.defaults(ksp_rtol=1e-10, ksp_atol=_NO_TOLERANCE, snes_atol=_NO_TOLERANCE)
+    options.defaults(**TOLERANCES)
     if chosen:
         options.defaults(ksp_max_it=400)
     return chosen

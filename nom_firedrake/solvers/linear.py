@@ -71,7 +71,7 @@ class LinearSystem:
         self.null = NullModes(self.A, nullspaces or NullSpaces())
 
         lags = _settle_lags(options)
-        self._is_exact = Jp is None and not lags and not options.flag("snes_mf_operator")
+        self._is_exact = self.P is self.A and not lags and not options.flag("snes_mf_operator")
         self._chooses_method = "ksp_type" not in options
         singular = bool(self.null.right)
         self._may_fall_back = choose_linear_solver(

@@ -19,6 +19,7 @@ from nom_firedrake.solvers.linear import LinearSystem
 from nom_firedrake.solvers.loose import ADRIFT
 from nom_firedrake.solvers.null_spaces import FALSE_NULL_SPACE
 from nom_firedrake.solvers.options import withdrawn
+from nom_firedrake.solvers.refusals import refuse_splits_of_a_part
 from nom_firedrake.solvers.shells import Action
 from nom_firedrake.solvers.supervisor import Supervisor, poison
 from nom_firedrake.spaces.field import Field
@@ -99,6 +100,8 @@ class Newton:
         before = self._iterate.array.copy()
         self._boundary = start.take(self._fixed) if boundary is None else boundary
         self._offset = offset
+        if self.snes.getType() == "vinewtonrsls":
+            refuse_splits_of_a_part(self._supervisor.options, self._ksp.getPC().getType())
         if self._lift is None:
             start.put(self._fixed, self._boundary)
         try:
@@ -348,6 +351,8 @@ class Newton:
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
         self._take(x)
         self._call(self._callbacks.pre_jacobian, x)
+        if J.getType() != "mffd":
+            J = self._system.A.matrix  # an inner solver, as of fas, may have made an empty one
         self._system.update(self._ksp, J, check=snes.getIterationNumber() == 0)
         self._call(self._callbacks.post_jacobian, x, J)
         if self._system.P.matrix != P:

@@ -49,3 +49,13 @@ def require_matrix(options: Options) -> None:
     for key in options:
         if key.endswith("pc_type") and options.get(key) in (*FACTORS, "gamg", "ilu", "icc", "sor"):
             raise ValueError(f"{key} {options.get(key)} needs a matrix. Use jacobi, or add pmat_type aij.")
+
+
+def refuse_splits_of_a_part(options: Options, preconditioner: str) -> None:
+    """Raise for fieldsplit under vinewtonrsls, where PETSc would read past the end of its matrix."""
+    kinds = [options.get(key) for key in options if key.endswith(("pc_type", "pc_composite_pcs"))]
+    if any("fieldsplit" in kind for kind in [preconditioner, *kinds]):
+        raise UnsupportedError(
+            "snes_type vinewtonrsls solves with a part of the matrix, which fieldsplit cannot split. "
+            "Use snes_type vinewtonssls, or another pc_type."
+        )

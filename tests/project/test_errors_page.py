@@ -111,6 +111,10 @@ MISTAKES = {
     "Try smaller load or time steps": lambda p: nom.solve((2 + sin(p.u)) * p.v * dx == 0, p.u),
     "PETSc cannot use these options": lambda p: nom.solve(p.F == 0, p.u, p.bc, solver_parameters={"pc_type": "gang"}),
     "PETSc has no option": lambda p: nom.solve(p.F == 0, p.u, p.bc, solver_parameters={"pc_tipe": "lu"}),
+    "of its loads is out of balance": lambda p: nom.solve(
+        inner(grad(TrialFunction(p.V)), grad(p.v)) * dx == p.v * dx, p.u, nullspace=[Constant(1)]
+    ),
+    "does not take the nullspace to zero": lambda p: nom.solve(p.F == 0, p.u, p.bc, nullspace=[Constant(1)]),
     "the linear solver gave DIVERGED_MAX_IT": lambda p: nom.solve(
         p.F == 0, p.u, p.bc, solver_parameters={"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 2}
     ),

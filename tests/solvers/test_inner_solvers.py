@@ -40,6 +40,8 @@ def assert_solves_the_membrane(solver):
     [
         {"snes_type": "ngmres", "npc_snes_type": "newtonls", "npc": FIELDS | SCHUR},
         {"snes_type": "composite", "snes_composite_sneses": "newtonls", "sub_0": FIELDS | SCHUR},
+        {"snes_type": "fas", "fas_coarse": FIELDS | SCHUR},
+        {"npc_snes_type": "newtonls", "snes_npc_side": "left", "npc": FIELDS | {"ksp_rtol": 1e-12}},
         {"ksp_type": "fgmres", "pc_type": "ksp", "ksp": SCHUR},
         {"ksp_type": "fgmres", "pc_type": "composite", "pc_composite_pcs": "fieldsplit", "sub_0": SCHUR},
         FIELDS | {"fieldsplit_0_pc_type": "fieldsplit", "fieldsplit_heat_pc_type": "lu"},
@@ -81,6 +83,7 @@ def test_multigrid_under_a_nonlinear_preconditioner_gets_the_rigid_body_modes():
         ({"fieldsplit_haet_pc_type": "lu"}, "no split.*heat"),
         ({"pc_fieldsplit_0_fields": "0", "pc_fieldsplit_1_fields": "2"}, "from 0 to 1"),
         ({"mat_type": "matfree", "fieldsplit_0_pc_type": "lu"}, "needs a matrix"),
+        ({"snes_type": "vinewtonrsls"}, "vinewtonssls"),
     ],
 )
 def test_splits_that_cannot_be_are_refused(parameters, words):

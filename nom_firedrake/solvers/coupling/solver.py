@@ -1,5 +1,6 @@
 """One SNES on one matrix for tied parts."""
 
+import logging
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -20,7 +21,7 @@ from nom_firedrake.solvers.coupling import splits
 from nom_firedrake.solvers.coupling.operator import TiedOperator
 from nom_firedrake.solvers.coupling.parts import CloudPart
 from nom_firedrake.solvers.coupling.problem import Forms, parts_and_ties
-from nom_firedrake.solvers.defaults import FACTORS, use_factorisation
+from nom_firedrake.solvers.defaults import FACTORS, TOLERANCES, use_factorisation
 from nom_firedrake.solvers.loose import ADRIFT
 from nom_firedrake.solvers.options import Options, Parameters
 from nom_firedrake.solvers.overloads import Overloads
@@ -119,6 +120,10 @@ class _Newton:
         supervisor.configure(self.snes)
         self._ksp = self.snes.getKSP()
         supervisor.keep_callbacks(self._ksp)
+        logging.getLogger("nom_firedrake").info(
+            "Solving for %d tied unknowns by ksp_type %s and pc_type %s.",
+            *(self._x.getSize(), self._ksp.getType(), self._ksp.getPC().getType()),
+        )
         pc, self._rigid = self._ksp.getPC(), []
         self._has_factors = is_exact and pc.getType() in FACTORS
         if pc.getType() == "fieldsplit":
@@ -210,6 +215,6 @@ def _choose_options(options: Options, V: Space, is_linear: bool, is_exact: bool)
     options.defaults(pc_type="lu")
     if options.get("pc_type") in FACTORS:
         options.defaults(ksp_type="preonly" if is_exact else "gmres")
-    options.defaults(ksp_rtol=1e-10)
+    options.defaults(**TOLERANCES)
     for key in [key for key in options if key.endswith("pc_type") and options.get(key) in FACTORS]:
         use_factorisation(options, V, False, key.removesuffix("pc_type"))
