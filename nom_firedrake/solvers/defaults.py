@@ -45,8 +45,7 @@ def choose_linear_solver(
     `exact` says whether the preconditioner is made from the present operator, so that its factors solve the problem.
     """
     chosen = False
-    is_differenced = options.flag("snes_mf") and not options.flag("snes_mf_operator")
-    if is_differenced or options.get("snes_npc_side").lower() == "left":
+    if options.flag("snes_mf") and not options.flag("snes_mf_operator"):
         options.defaults(pc_type="none")  # PETSc then takes differences, and has no matrix at all
     elif matrix_free:
         options.defaults(pc_type="jacobi")

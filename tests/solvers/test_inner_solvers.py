@@ -41,7 +41,6 @@ def assert_solves_the_membrane(solver):
         {"snes_type": "ngmres", "npc_snes_type": "newtonls", "npc": FIELDS | SCHUR},
         {"snes_type": "composite", "snes_composite_sneses": "newtonls", "sub_0": FIELDS | SCHUR},
         {"snes_type": "fas", "fas_coarse": FIELDS | SCHUR},
-        {"npc_snes_type": "newtonls", "snes_npc_side": "left", "npc": FIELDS | {"ksp_rtol": 1e-12}},
         {"ksp_type": "fgmres", "pc_type": "ksp", "ksp": SCHUR},
         {"ksp_type": "fgmres", "pc_type": "composite", "pc_composite_pcs": "fieldsplit", "sub_0": SCHUR},
         FIELDS | {"fieldsplit_0_pc_type": "fieldsplit", "fieldsplit_heat_pc_type": "lu"},
