@@ -31,6 +31,7 @@ FOLDERS = sorted({path.parent for path in [*Path(__file__).parent.rglob("*.py"),
 ENVIRONMENT = {
     **os.environ,
     "MPLBACKEND": "Agg",
+    "PYTHONWARNINGS": "error::UserWarning:__main__",  # a warning of ours points at the script's own line
     "OMPI_MCA_mpi_yield_when_idle": "1",  # there may be more ranks than free cores
     "PYTHONPATH": os.pathsep.join(filter(None, [*map(str, FOLDERS), os.environ.get("PYTHONPATH")])),
 }

@@ -5,7 +5,7 @@ import pytest
 from firedrake import *
 
 import nom_firedrake as nom
-from clouds import grid, particles, side
+from clouds import grid, particles, scheme_of, side
 from problems import diffusion, relative
 
 MESHES = {
@@ -95,7 +95,7 @@ def test_periodic_problems_converge(make):
     for n in (16, 32):
         cloud = make(n)
         assert cloud.volumes.sum() == pytest.approx(1)
-        V, (x, y) = nom.FunctionSpace(cloud), SpatialCoordinate(cloud)
+        V, (x, y) = nom.FunctionSpace(cloud, scheme=scheme_of(cloud)), SpatialCoordinate(cloud)
         u, v, exact = nom.Function(V), TestFunction(V), sin(2 * pi * x + 1) * cos(2 * pi * y)
         F = (inner(grad(u), grad(v)) + 50 * u * v - (50 + 8 * pi**2) * exact * v) * dx + nom.hourglass(u, v, 1.0)
         nom.solve(F == 0, u)

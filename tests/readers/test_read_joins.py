@@ -116,7 +116,7 @@ def test_every_rank_gets_the_warnings_and_the_errors(mpi):
         with pytest.warns(UserWarning, match="never merged"):
             nom.PointCloud.read("a.inp")
         with pytest.raises(UserWarning, match="never merged"):
-            read("a.inp")
+            nom.PointCloud.read("a.inp")
         with pytest.raises(ValueError, match="no .Node"):
             read("b.inp")
         cloud = read("a.inp", merge=True)
