@@ -12,6 +12,7 @@ _NO_SPLIT = "needs a right-hand side with its own Jacobian"
 _UNSAFE: dict[str, tuple[tuple[str, ...] | None, str]] = {
     "snes_type": (("aspin",), _NO_MESH),
     "pc_type": (("mpi",), "needs PETSc's linear solver server"),
+    "ksp_type": (("pipelcg",), "can restart for ever after a breakdown, as pipecg does not"),
     "pc_factor_in_place": (None, "would overwrite a matrix that is needed afterwards"),
     "st_matmode": (("inplace",), "would overwrite a matrix that is needed afterwards"),
     "convergence_estimate": (None, _NO_MESH),
