@@ -258,8 +258,7 @@ class Newton:
         if self._nan is not None and (reason < 0 or is_one_step):
             self._fail(_REASONS.DIVERGED_FUNCTION_NANORINF, self._nan)
         # Newton's method may do with modes that are null only at rest, if its residual vanishes.
-        has_no_residual = reason in (_REASONS.CONVERGED_FNORM_RELATIVE, _REASONS.CONVERGED_FNORM_ABS)
-        if self._system.null.false and (is_one_step or not has_no_residual):
+        if self._system.null.false and (is_one_step or not self._has_no_residual()):
             raise ValueError(FALSE_NULL_SPACE.format(self._system.null.false))
         if not self._has_converged() or (is_one_step and ksp.getConvergedReason() < 0):
             raise ConvergenceError(f"The solve failed with {diagnosis.newton_failure(snes)}")
@@ -274,6 +273,13 @@ class Newton:
         except ConvergenceError as cause:
             self._fail(_REASONS.DIVERGED_LINEAR_SOLVE, cause)
         return solution
+
+    def _has_no_residual(self) -> bool:
+        snes = self.snes
+        if snes.getConvergedReason() == _REASONS.CONVERGED_SNORM_RELATIVE:
+            residual = snes.getFunction()[0].array_r
+            return residuals.is_negligible(self._system, self._x.array_r, residual)
+        return snes.getConvergedReason() > 0
 
     def _has_converged(self) -> bool:
         return self.snes.getConvergedReason() > 0

@@ -12,7 +12,8 @@ from nom_firedrake.solvers.probe import Probe
 
 FALSE_NULL_SPACE = (
     "The matrix does not take the {} to zero, so removing it would give no solution of the equation. "
-    "Leave it out if boundary conditions or other terms hold the body."
+    "Leave it out if boundary conditions or other terms hold the body. At finite strain a rotation is "
+    "null only at rest, so hold that by a condition."
 )
 
 #: How small the product with a null mode must be, beside the terms that it is the sum of. This leaves

@@ -82,6 +82,13 @@ def require_balance(
         )
 
 
+def is_negligible(system: LinearSystem, x: Array, residual: Array) -> bool:
+    """Whether a residual is small beside the forces of a solution, whatever the start was."""
+    comm = system.A.space.comm
+    forces = system.A.constraints.zero(system.A.times(x.copy()))
+    return modes.inner(comm, residual, residual) <= _FALL**2 * modes.inner(comm, forces, forces)
+
+
 def shortfall(system: LinearSystem, x: Array, residual: Array, peak: Array) -> float:
     """The greatest ratio of a field's residual to one that shows it solved.
 

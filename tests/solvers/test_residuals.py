@@ -138,3 +138,16 @@ def test_free_pieces_and_null_spaces_on_two_ranks(mpi):
         print("done")
     """
     assert mpi(2, source).count("done") == 2
+
+
+def test_rigid_motions_serve_for_a_free_body_at_finite_strain_whose_loads_stay_balanced():
+    points = np.stack(np.meshgrid(np.arange(11), np.arange(7)), axis=-1).reshape(-1, 2) - (5, 3)
+    cloud = nom.PointCloud(points, 1.0)
+    x = SpatialCoordinate(cloud)
+    u = nom.Function(nom.VectorFunctionSpace(cloud, radius=3.015))
+    work = 1e-3 * conditional(abs(x[0]) > 4.5, sign(x[0]), 0) * u[0] * dx
+    stored = nom.models.bond_based(u, 1, "stress")
+    rigid = [Constant((1, 0)), Constant((0, 1)), as_vector([-x[1], x[0]])]
+    for _ in range(2):
+        nom.solve(derivative(stored - work, u) == 0, u, nullspace=rigid)
+        assert nom.assemble(work) == pytest.approx(2 * nom.assemble(stored), rel=0.01)  # Clapeyron
