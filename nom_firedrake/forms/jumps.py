@@ -9,28 +9,31 @@ from typing import NamedTuple
 
 import numpy as np
 import ufl
+from firedrake import Constant
 from mpi4py import MPI
-from ufl.classes import Conditional, Expr
-from ufl.corealg.traversal import unique_pre_traversal
+from ufl.algorithms import extract_coefficients
+from ufl.classes import Expr
 
 from nom_firedrake.forms.cell_functions import CellFunction, is_cell_function
 from nom_firedrake.forms.program import Program
 from nom_firedrake.forms.quadrature import Quadrature, over_volume, unweighted
 from nom_firedrake.forms.scalarise import Scalariser
 from nom_firedrake.forms.sources import Write
-from nom_firedrake.forms.summands import Piecewise, is_spatial
+from nom_firedrake.forms.summands import Piecewise, switches
 from nom_firedrake.forms.terminals import Terminals
 from nom_firedrake.geometry.labels import Label
-from nom_firedrake.operators.consistent import corrected_together, has_mean_gradient
+from nom_firedrake.operators.consistent import corrected_together
 from nom_firedrake.operators.sites import Sites, values_at
 from nom_firedrake.operators.volume_sites import Split, VolumeSites, centroids, cut_shares, find_volume_sites
 from nom_firedrake.runtime.parallel import Array, anywhere, combine
+from nom_firedrake.runtime.taping import untaped
 from nom_firedrake.spaces.cloud import Cloud
 
-#: Halvings of the way from a point to a centroid, which find a jump to rounding.
-_BISECTIONS = 50
-#: A change under this share of a coefficient's greatest value is no jump, and one over its reciprocal
-#: is a singularity that the conditional guards against. Rounding under a square root gives 1e-8.
+#: The way from a point to a centroid is cut into so many parts, so many times, to find a jump to rounding.
+_PARTS = 32
+_ROUNDS = 10
+#: A change under this share of a coefficient's values at the two ends is no jump: rounding under a square
+#: root gives 1e-8. A value over its greatest by the reciprocal is a singularity that a conditional guards.
 _NEGLIGIBLE = 1e-6
 
 
@@ -45,26 +48,34 @@ class _Conditionals:
     """Evaluates conditionals in the coordinates anywhere."""
 
     def __init__(self, cloud: Cloud, conditionals: Piecewise) -> None:
-        nested = (node for whole in conditionals for node in unique_pre_traversal(whole))
-        conditions = (node.ufl_operands[0] for node in nested if isinstance(node, Conditional))
-        flags = [ufl.conditional(condition, 1, 0) for condition in conditions if is_spatial(condition)]
+        # A number in "R" is read as a constant, since reading a function would be collective.
+        functions = dict.fromkeys(f for part in conditionals for f in extract_coefficients(part))
+        self._numbers = {f: untaped(Constant)(np.zeros(f.ufl_shape)) for f in functions}
+        conditionals = tuple(ufl.replace(part, self._numbers) for part in conditionals)
+        flags = [ufl.conditional(switch, 1, 0) for part in conditionals for switch in switches(part)]
         expressions = [*flags, *conditionals]
         nowhere = np.empty(0, np.int32)
         self._sites = Sites(nowhere, np.empty((0, cloud.geometry.dim)), values_at(nowhere), None)
         self._quadrature = Quadrature(nowhere, np.empty(0), sites=(self._sites,))
-        self.terminals = Terminals(cloud, expressions)
-        self.terminals.sites = self._quadrature.sites
-        scalariser = Scalariser(self.terminals)
+        self._terminals = Terminals(cloud, expressions)
+        self._terminals.sites = self._quadrature.sites
+        scalariser = Scalariser(self._terminals)
         nodes = [
-            scalariser(expression, component).get((), self.terminals.arithmetic.zero)
+            scalariser(expression, component).get((), self._terminals.arithmetic.zero)
             for expression in expressions
             for component in np.ndindex(expression.ufl_shape)
         ]
         self._width = len(nodes)
         writes = [Write(0, len(nodes), column, "i", node) for column, node in enumerate(nodes)]
-        self._program = Program(self.terminals, {self._quadrature: writes})
+        self._program = Program(self._terminals, {self._quadrature: writes})
         # A pattern is the sum of a random number for each condition that holds, and is never zero.
         self._codes = np.random.default_rng(0).integers(1, 2**40, len(flags))
+
+    def constants(self) -> Array:
+        """The present values of all constants, which later readings use. Collective."""
+        for function, constant in self._numbers.items():
+            constant.dat.data[:] = function.function_space().comm.bcast(function.array[:1]).ravel()
+        return self._terminals.constant_values()
 
     def __call__(self, x: Array) -> _Reading:
         """The reading at some coordinates. Not collective."""
@@ -89,7 +100,8 @@ class _Sides:
         self._centroids = centroids(geometry)
         at_centroids = read(self._centroids)
         self._of_elements = at_centroids.patterns
-        self._of_points = read(geometry.x).patterns
+        self._at_centroids = at_centroids.values
+        self._of_points, self._at_points = read(geometry.x)
         greatest = np.nan_to_num(np.abs(at_centroids.values), posinf=0).max(axis=0, initial=0)
         self._scales = combine(geometry.comm, greatest, MPI.MAX)
         self._materials = np.zeros(len(self._centroids), np.int64)
@@ -117,7 +129,7 @@ class _Sides:
         is_split = np.zeros(geometry.layout.owned, bool)
         is_split[points[materials[points] != self._materials[elements]]] = True
         is_split[points[self._beyond(points, elements)[0]]] = True
-        if not (has_mean_gradient(geometry) or geometry.axisymmetric):
+        if not geometry.axisymmetric:
             is_split = corrected_together(geometry, is_split)
         return Split(is_split, self._side_of)
 
@@ -146,15 +158,20 @@ class _Sides:
         after = self._centroids[elements[rows]]
         # Across a periodic seam, the way starts from the point's image beside the element.
         before += (after - before) - self._geometry.wrap(after - before)
-        for _ in range(_BISECTIONS):
-            middle = (before + after) / 2
-            is_past = (self._read(middle).patterns == wanted)[:, None]
-            before = np.where(is_past, before, middle)
-            after = np.where(is_past, middle, after)
+        steps = np.linspace(0, 1, _PARTS + 1)[:, None]
+        each = np.arange(len(rows))
+        for _ in range(_ROUNDS):
+            places = before[:, None] + steps * (after - before)[:, None]
+            places[:, -1] = after
+            is_past = self._read(places.reshape(-1, places.shape[2])).patterns.reshape(len(rows), -1) == wanted[:, None]
+            first = np.argmax(is_past, axis=1)
+            before = places[each, np.maximum(first - 1, 0)]
+            after = places[each, first]
         near = self._read(before)
         far = self._read(after)
+        sizes = np.fmax(np.abs(self._at_centroids[elements[rows]]), np.abs(self._at_points[points[rows]]))
         with np.errstate(invalid="ignore"):
-            is_smooth = np.all(np.abs(far.values - near.values) <= _NEGLIGIBLE * self._scales, axis=1)
+            is_smooth = np.all(np.abs(far.values - near.values) <= _NEGLIGIBLE * sizes, axis=1)
         is_smooth &= near.patterns == self._of_points[points[rows]]
         is_singular = np.any(_NEGLIGIBLE * np.abs(far.values) > self._scales, axis=1)
         jumps = ~(is_smooth | is_singular)
@@ -216,7 +233,7 @@ class Jumps:
         self._seen = inputs
 
     def _inputs(self) -> list[Array]:
-        return [self._read.terminals.constant_values(), *(f.array.copy() for f in self._functions)]
+        return [self._read.constants(), *(f.array.copy() for f in self._functions)]
 
     def _find(self) -> VolumeSites:
         sides = _Sides(self._cloud, self._read, [f.on_elements() for f in self._functions])

@@ -13,6 +13,7 @@ from nom_firedrake.bridge.projection import project_into
 from nom_firedrake.forms import measures
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.axis import require_finite_on_axis
+from nom_firedrake.forms.cell_functions import is_cell_function
 from nom_firedrake.forms.pointwise import (
     CentroidValues,
     Interpolator,
@@ -54,6 +55,15 @@ def projected(V: Space, source: Value) -> Array:
     return values
 
 
+def note_interpolant(function: Field, source: Expr) -> None:
+    """Count a function as smeared if it has just interpolated a DG0 function that jumps. Collective."""
+    V = function.function_space()
+    if is_cell_function(source) and not V.numbers and source.function_space().mesh().topological_dimension:
+        projection = Field(point_space(V, source.ufl_shape))
+        if _is_jump(projection, project_into(projection, source)):
+            _smeared.setdefault(V.geometry, set()).add(_digest(V.geometry, function.array))
+
+
 def has_sides(expression: Expr) -> bool:
     """Whether an integral may see other values of an expression than those at the points.
 
@@ -70,7 +80,7 @@ def loads_of(V: Space, expression: Expr) -> ufl.Form:
 
 
 def is_smeared(function: Expr) -> bool:
-    """Whether a function has the values that the projection of a jump between cells gave. Collective."""
+    """Whether a function has the values that a jump between cells was brought to the points with. Collective."""
     if not isinstance(function, Field):
         return False
     geometry = function.function_space().geometry
@@ -92,7 +102,12 @@ def _is_jump(projection: Field, deviations: Array) -> bool:
 
 
 def _digest(geometry: Geometry, values: Array) -> tuple[int, ...]:
-    return tuple(geometry.comm.allgather(zlib.crc32(np.ascontiguousarray(values).tobytes())))
+    """A checksum of which values are the greatest and which the least, so that a change of units keeps it."""
+    extremes = [np.max(sign * values, initial=-np.inf) for sign in (1, -1)]
+    greatest, negated_least = combine(geometry.comm, extremes, MPI.MAX)
+    rounding = 1e-9 * (greatest + negated_least)
+    marks = np.array([values > greatest - rounding, values < rounding - negated_least])
+    return tuple(geometry.comm.allgather(zlib.crc32(marks.tobytes())))
 
 
 _smeared: WeakKeyDictionary[Geometry, set[tuple[int, ...]]] = WeakKeyDictionary()

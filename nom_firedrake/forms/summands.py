@@ -1,18 +1,29 @@
 """Which parts of an integrand have coefficients that may jump between cells."""
 
 from collections.abc import Iterable, Iterator
+from enum import Flag, auto
 
 import ufl
 from ufl import classes
 from ufl.algorithms.analysis import has_type
 from ufl.classes import Expr
-from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
 
 from nom_firedrake.forms import measures
 from nom_firedrake.forms.cell_functions import is_cell_function
+from nom_firedrake.spaces.field import Field
 
-#: Conditionals in the coordinates and constants, and DG0 functions, each once.
+#: Expressions in the coordinates and constants that have a switch, and DG0 functions, each once.
 Piecewise = tuple[Expr, ...]
+
+
+class _Kind(Flag):
+    """What an expression has: the position, a modulus of it, a switch in it, and anything else that varies."""
+
+    POSITION = auto()
+    MODULUS = auto()
+    SWITCH = auto()
+    OTHER = auto()
 
 
 def by_jumps(integral: ufl.Integral) -> list[tuple[Piecewise, Expr]]:
@@ -42,42 +53,49 @@ def by_jumps(integral: ufl.Integral) -> list[tuple[Piecewise, Expr]]:
 def piecewise_parts(expression: Expr) -> Piecewise:
     """What may jump between cells in an expanded expression.
 
-    A conditional that chooses between fields is represented by its condition, as 1 or 0.
+    These are its DG0 functions, and its greatest parts that depend on the position alone and have a
+    switch. A comparison that chooses between fields is represented as 1 or 0.
     """
+    if not any(map(_is_candidate, unique_pre_traversal(expression))):
+        return ()
+    kinds: dict[Expr, _Kind] = {}
+    for node in unique_post_traversal(expression):
+        kinds[node] = _kind_of(node, [kinds[operand] for operand in node.ufl_operands])
     found: dict[Expr, None] = {}
-    seen: set[int] = set()
+    seen: set[Expr] = set()
     waiting = [expression]
     while waiting:
         node = waiting.pop()
-        if id(node) in seen or isinstance(node, classes.FacetAvg | classes.Restricted):
+        if node in seen or isinstance(node, classes.FacetAvg | classes.Restricted):
             continue
-        seen.add(id(node))
+        seen.add(node)
+        kind = kinds[node]
+        is_whole = _Kind.OTHER not in kind and _Kind.SWITCH in kind and not _has_indices(node)
         if is_cell_function(node):
             found[node] = None
-        if isinstance(node, classes.Conditional) and is_spatial(node.ufl_operands[0]):
-            if is_spatial(node):
-                found[node] = None
-                continue
-            found[ufl.conditional(node.ufl_operands[0], 1, 0)] = None
-        waiting.extend(node.ufl_operands)
+        elif is_whole:
+            found[ufl.conditional(node, 1, 0) if isinstance(node, classes.Condition) else node] = None
+        else:
+            waiting.extend(node.ufl_operands)
     return tuple(found)
+
+
+def switches(part: Expr) -> list[Expr]:
+    """The comparisons in the position that a part has, with the signs of what it takes the modulus of."""
+    found = []
+    for node in unique_pre_traversal(part):
+        is_comparison = isinstance(node, classes.Condition) and not isinstance(node.ufl_operands[0], classes.Condition)
+        if not (is_comparison or isinstance(node, classes.Abs)) or _has_indices(node) or node.ufl_shape:
+            continue
+        if has_type(node, classes.SpatialCoordinate):
+            operand = node.ufl_operands[0]
+            found += [node] if is_comparison else [ufl.gt(operand, 0), ufl.lt(operand, 0)]
+    return found
 
 
 def joined(parts: Iterable[Piecewise]) -> Piecewise:
     """The union of some, in order."""
     return tuple(dict.fromkeys(part for some in parts for part in some))
-
-
-def is_spatial(expression: Expr) -> bool:
-    """Whether an expression depends on the coordinates, and otherwise only on constants."""
-    kinds = classes.FormArgument | classes.GeometricQuantity
-    varying = [t for t in traverse_unique_terminals(expression) if isinstance(t, kinds)]
-    if not varying or not all(isinstance(t, classes.SpatialCoordinate) for t in varying):
-        return False
-    is_condition = isinstance(expression, classes.Condition)
-    scalars = expression.ufl_operands if is_condition else (expression,)
-    has_indices = any(scalar.ufl_free_indices for scalar in scalars)
-    return not has_indices and not has_type(expression, classes.Restricted)
 
 
 def has_derivatives(expression: Expr) -> bool:
@@ -110,3 +128,32 @@ def summands(integrand: Expr) -> Iterator[Expr]:
 def _is_term(expression: Expr) -> bool:
     kinds = classes.Grad | classes.Argument
     return any(isinstance(node, kinds) for node in unique_pre_traversal(expression))
+
+
+def _is_candidate(node: Expr) -> bool:
+    return isinstance(node, classes.Conditional | classes.Abs) or is_cell_function(node)
+
+
+def _kind_of(node: Expr, operands: list[_Kind]) -> _Kind:
+    if isinstance(node, classes.SpatialCoordinate):
+        return _Kind.POSITION
+    if isinstance(node, Field) and node.function_space().is_real:
+        return _Kind(0)
+    if isinstance(node, classes.FormArgument | classes.GeometricQuantity | classes.Restricted):
+        return _Kind.OTHER
+    kind = _Kind(0)
+    for operand in operands:
+        kind |= operand
+    if _Kind.POSITION in kind and isinstance(node, classes.Abs):
+        kind |= _Kind.MODULUS
+    # A modulus is continuous, but a quotient of one may be a sign.
+    is_sign = _Kind.MODULUS in kind and isinstance(node, classes.Division) and _Kind.POSITION in operands[1]
+    if is_sign or (_Kind.POSITION in kind and isinstance(node, classes.Condition)):
+        kind |= _Kind.SWITCH
+    return kind
+
+
+def _has_indices(node: Expr) -> bool:
+    if isinstance(node, classes.Condition):
+        return any(map(_has_indices, node.ufl_operands))
+    return bool(node.ufl_free_indices)

@@ -15,7 +15,7 @@ from nom_firedrake.bridge.transfer import to_firedrake
 from nom_firedrake.forms.assignment import assigned_values
 from nom_firedrake.forms.constraints import Conditions, Constraints
 from nom_firedrake.forms.pointwise import Interpolator, Value
-from nom_firedrake.forms.projection import projected
+from nom_firedrake.forms.projection import note_interpolant, projected
 from nom_firedrake.frontend.dat import Dat
 from nom_firedrake.runtime.collective import collective, if_compiled
 from nom_firedrake.runtime.errors import UnsupportedError
@@ -161,7 +161,9 @@ class Function(Field):
         3.0
         """
         _check_ignored(ignored, "interpolate")
-        return self._set(Interpolator(self.function_space(), expression)(), subset)
+        self._set(Interpolator(self.function_space(), expression)(), subset)
+        note_interpolant(self, expression)
+        return self
 
     @collective("subset", expression=if_compiled)
     @taped("assign")
@@ -182,7 +184,7 @@ class Function(Field):
     @collective()
     @taped("project")
     def project(self, expression: Value, bcs: Conditions = None, **ignored: Any) -> "Function":
-        """Take the L2 projection of an expression, which keeps its integral, and return this function.
+        """Take the mass-lumped L2 projection of an expression, which keeps its integral, and return this function.
 
         Args:
             expression: as for `interpolate`.

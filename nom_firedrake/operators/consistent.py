@@ -37,15 +37,6 @@ def mean_gradient(geometry: Geometry) -> Stencil:
     return cut.where(volumes > 0, whole)
 
 
-def has_mean_gradient(geometry: Geometry) -> bool:
-    """Whether the default gradient is S, which unlike a corrected fit is exact under a linear weight such as r.
-
-    On triangles the two are about as accurate. On quadrilaterals S makes a beam stiffer: by 8%
-    with four cells through its depth, against 1%.
-    """
-    return geometry.dim == 2 and geometry.cells is not None and geometry.cells.shape[1] == 3
-
-
 def corrected_together(geometry: Geometry, points: Array) -> Array:
     """A mask of owned points, widened to whole blocks, so that the others still pass the patch test. Collective.
 
@@ -56,17 +47,6 @@ def corrected_together(geometry: Geometry, points: Array) -> Array:
     near[geometry.cells[geometry.layout.gather(points)[geometry.cells].any(axis=1)]] = True
     blocks = np.arange(len(points)) // BLOCK
     return np.isin(blocks, blocks[near[: len(points)] | points])
-
-
-def gradient_of_cells(fits: Fits, wanted: Array) -> Stencil:
-    """S at the wanted points, whose supports are their cell neighbours, and the fit's elsewhere. Collective."""
-    geometry = fits.support.geometry
-    graph = fits.support.graph
-    weights, covered = cell_gradient(geometry, graph, wanted)
-    if anywhere(geometry.comm, not covered.all()):
-        entries = graph.entries(np.flatnonzero(~covered))
-        weights[entries] = fits.whole(1).weights[entries]
-    return Stencil(graph, weights)
 
 
 @stage("NOMCorrection", "Correcting the gradient")

@@ -8,12 +8,7 @@ import numpy as np
 
 from nom_firedrake.geometry.geometry import Geometry
 from nom_firedrake.operators import _stencil, selection
-from nom_firedrake.operators.consistent import (
-    corrected_gradient,
-    gradient_of_cells,
-    has_mean_gradient,
-    smoothed_hessian,
-)
+from nom_firedrake.operators.consistent import corrected_gradient, smoothed_hessian
 from nom_firedrake.operators.fits import Fits
 from nom_firedrake.operators.graph import Graph, Stencil
 from nom_firedrake.operators.sites import Sites
@@ -42,7 +37,6 @@ class Operators:
         radii: each owned point's support radius: the one given, or else its longest bond.
         request: the radii and the number of neighbours that were asked for, of which one or both are None.
         follows_jumps: whether a gradient may have a kink where a coefficient jumps between cells.
-        is_cell_mean: whether the gradient at each point is the mean over its cells.
         serial: tells these operators from the cloud's others, and is the same on every rank.
         is_named: false for the scheme "classic" if the user did not ask for it. Weak forms refuse that.
     """
@@ -64,7 +58,6 @@ class Operators:
         # Derivatives of higher order must be continuous, as in a plate, so only these may have a kink.
         self.has_kinks = scheme == "consistent" and order == 1
         self.follows_jumps = self.has_kinks and self._is_default and not callable(weight)
-        self.is_cell_mean = self.follows_jumps and has_mean_gradient(geometry)
         with stage("NOMSupports", "Finding supports"):
             self.support = Support(geometry, selection.select(geometry, order, radii, neighbours), weight)
             self.fits = Fits(self.support, order)
@@ -172,8 +165,6 @@ class Operators:
         zones = self.geometry.zones.of_points * self.has_kinks
         if (sites := volume_sites(self.geometry)) is not None:
             zones[sites.points[sites.is_mean]] = -1
-        if self.is_cell_mean:
-            return gradient_of_cells(self.fits, zones >= 0)
         return corrected_gradient(self.fits, self._is_default, zones)
 
     def _intact(self, graph: Graph, points: Array) -> Array:

@@ -8,6 +8,7 @@ import ufl
 from mpi4py import MPI
 from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr
+from ufl.domain import extract_domains
 
 from nom_firedrake.forms import measures
 from nom_firedrake.forms.assemble import assembler, cache_of
@@ -111,7 +112,7 @@ def _check_smeared(needs: Needs, F: ufl.Form) -> None:
     for function in filter(is_smeared, F.coefficients()):
         if any(function in extract_coefficients(ufl.as_ufl(term.penalty)) for term in _of_unknown(needs)):
             raise ValueError(
-                f"The stiffness reads {function.name()}, the projection of a field that jumps between cells. "
+                f"The stiffness reads {function.name()}, which was made from a field that jumps between cells. "
                 "Values at the points smear the jump, and a thin layer would leak. Put the DG0 function "
                 "itself in the form, under dx(domain=cloud), or write each material under its own dx(id)."
             )
@@ -171,30 +172,35 @@ def _of_unknown(needs: Needs) -> list[HourglassTerm]:
 
 
 def _check_axis(needs: Needs) -> None:
-    """Refuse a stiffness that vanishes along an axis, as with the weight r, where that is not integrated well."""
-    V = needs.space
-    geometry = V.geometry
+    """Refuse a stiffness that vanishes along a coordinate axis, unless the cloud is axisymmetric.
+
+    The corrected gradient satisfies the divergence theorem for a constant weight. A weight that
+    changes by its own size within a cell, as r does there, leaves an error of first order.
+    """
+    geometry = needs.space.geometry
     if geometry.dim != 2 or geometry.axisymmetric:
         return
-    owned = geometry.layout.owned
-    is_inexact = _beside_cracks(geometry) | (not all(field.operators.is_cell_mean for field, _ in components(V)))
-    sides = [geometry.on_axis(coordinate)[:owned] for coordinate in range(2)]
-    sides = [side for side in sides if anywhere(V.comm, np.any(side & is_inexact))]
-    terms = _of_unknown(needs) if sides else []
-    if not terms:
+    sides = [geometry.on_axis(coordinate)[: geometry.layout.owned] for coordinate in range(2)]
+    sides = [side for side in sides if geometry.comm.allreduce(int(side.sum())) > 1]
+    terms = [term for term in needs.present if term.rule is not None] if sides else []
+    if sides and not terms:
+        terms = needs.chosen
+    penalties = [(term.where, abs(term.penalty)) for term in terms if term.function == needs.unknown]
+    if not any(extract_domains(ufl.as_ufl(penalty)) for _, penalty in penalties):
         return
-    sizes = np.abs(_at_points(needs, [[(term.where, abs(term.penalty)) for term in terms]])[:, 0])
-    scale = float(combine(V.comm, np.max(sizes, initial=0, where=np.isfinite(sizes)), MPI.MAX))
+    sizes = _at_points(needs, [penalties])[:, 0]
+    scale = float(combine(geometry.comm, np.max(sizes, initial=0, where=np.isfinite(sizes)), MPI.MAX))
+    is_nothing = sizes <= _NOTHING * scale
+    is_inside = ~np.logical_or.reduce(sides)
     for side in sides:
-        # The stiffness must vanish on the whole side, and not in the next row, as in a soft layer.
-        is_nothing = sizes <= _NOTHING * scale
-        counts = combine(V.comm, [side.sum(), np.sum(side & is_nothing), np.sum(~side & is_nothing)])
-        if counts[0] == counts[1] > max(1, counts[2]):
+        # It must vanish on the whole side, and not in the next row too, as in a soft layer.
+        counts = [side.sum(), np.sum(side & is_nothing), np.sum(is_inside & is_nothing)]
+        on_side, vanishing, elsewhere = combine(geometry.comm, counts)
+        if vanishing == on_side and elsewhere < on_side / 2:
             geometry.refuse(
-                side & is_inexact,
-                "The stiffness vanishes on a coordinate axis, as with the weight r. At {point} the "
-                "gradient is not exact for that. Make the cloud with axisymmetric=True and the radius as x, "
-                "or use the default space on triangles.",
+                side,
+                "The stiffness vanishes along a coordinate axis, at {point}, as it does with the weight r. "
+                "For that, make the cloud with axisymmetric=True, and with the radius as its first coordinate.",
             )
 
 

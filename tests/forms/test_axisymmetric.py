@@ -75,19 +75,30 @@ def test_an_interface_that_meets_the_axis(spelling):
     assert np.abs(u.values - exact.values).max() < 1e-9
 
 
-@pytest.mark.parametrize("keyword", [True, False])
-@pytest.mark.parametrize("spelling", ["x", "guarded", "root", "function", "left", "second"])
-def test_heat_flows_along_a_cylinder_however_the_radius_is_spelt(spelling, keyword):
+@pytest.mark.parametrize("spelling", ["x", "guarded", "root", "function", "left"])
+def test_heat_flows_along_a_cylinder_however_the_radius_is_spelt(spelling):
     mesh = uneven(inner_radius=-1.0 * (spelling == "left"))
-    radial = int(spelling == "second" and not keyword)
-    cloud = nom.PointCloud.from_mesh(mesh, axisymmetric=keyword)
-    V, x = nom.FunctionSpace(cloud), SpatialCoordinate(cloud)[radial]
+    cloud = nom.PointCloud.from_mesh(mesh, axisymmetric=True)
+    V, x = nom.FunctionSpace(cloud), SpatialCoordinate(cloud)[0]
     spellings = {"guarded": x + 1e-14, "root": sqrt(x * x), "function": nom.Function(V).interpolate(x), "left": abs(x)}
     T, v, r = nom.Function(V), TestFunction(V), spellings.get(spelling, x)
-    nom.solve(
-        inner(grad(T), grad(v)) * r * dx - v * r * ds(4 - 2 * radial) == 0, T, nom.DirichletBC(V, 0, 3 - 2 * radial)
-    )
-    assert np.abs(T.values - cloud.points[:, 1 - radial]).max() < 1e-9
+    nom.solve(inner(grad(T), grad(v)) * r * dx - v * r * ds(4) == 0, T, nom.DirichletBC(V, 0, 3))
+    assert np.abs(T.values - cloud.points[:, 1]).max() < 1e-9
+
+
+@pytest.mark.parametrize("radial", [0, 1])
+def test_a_hollow_cylinder_needs_no_keyword(radial):
+    errors = []
+    for n in (12, 24):
+        mesh = UnitSquareMesh(n, n)
+        mesh.coordinates.dat.data[:, radial] += 0.5
+        cloud = nom.PointCloud.from_mesh(mesh)
+        V, r = nom.FunctionSpace(cloud), SpatialCoordinate(cloud)[radial]
+        T, v = nom.Function(V), TestFunction(V)
+        F = inner(grad(T), grad(v)) * r * dx + v * ds(1 + 2 * radial)
+        nom.solve(F == 0, T, nom.DirichletBC(V, ln(1.5), 2 + 2 * radial))
+        errors.append(nom.errornorm(ln(r), T))
+    assert errors[1] < min(1e-3, errors[0] / 3.3)
 
 
 @pytest.mark.parametrize("quadrilateral", [False, True])
@@ -201,13 +212,11 @@ def test_the_hoop_strain_is_finite_in_every_result():
 
 
 @pytest.mark.parametrize(
-    "use", ["hoop", "functional", "vector", "matrix", "project", "mass", "explicit", "crack", "order"]
+    "use", ["hoop", "functional", "vector", "matrix", "project", "mass", "explicit", "heat", "second", "order"]
 )
 def test_without_the_keyword_what_cannot_be_right_is_an_error_that_names_it(use):
     cloud = nom.PointCloud.from_mesh(UnitSquareMesh(8, 8))
-    if use == "crack":
-        cloud.add_crack(CRACKS["penny"])
-    V, r = nom.VectorFunctionSpace(cloud, order=1 + (use == "order")), SpatialCoordinate(cloud)[0]
+    V, r = nom.VectorFunctionSpace(cloud, order=1 + (use == "order")), SpatialCoordinate(cloud)[int(use == "second")]
     u, v, w = nom.Function(V), TestFunction(V), TrialFunction(V)
     bcs = [nom.DirichletBC(V.sub(0), 0, 1), nom.DirichletBC(V, 0, 3)]
     heat = inner(grad(u), grad(v)) * r * dx - v[1] * r * ds(4)

@@ -49,12 +49,20 @@ def test_a_layer_one_cell_thick_has_its_true_resistance(name, spelling):
     assert flows == pytest.approx([1 / (0.9 + 0.1 / 1e-3)] * 2, rel=1e-9)
 
 
-@pytest.mark.parametrize("spelling", ["closed", "sign", "between terms", "two integrals", "to the boundary"])
+@pytest.mark.parametrize(
+    "spelling", ["closed", "sign", "quotient", "R", "with a field", "between terms", "two integrals", "to the boundary"]
+)
 def test_the_spelling_of_a_layer_does_not_matter(spelling):
     cloud = nom.PointCloud.from_mesh(uneven("triangles"))
     x, y = SpatialCoordinate(cloud)
     inside = And(x >= 0.5, x <= 0.7)
+    gap = abs(x - 0.6) - 0.1
+    stop = nom.Function(nom.FunctionSpace(cloud, "R", 0)).assign(0.7)
+    field = nom.Function(nom.FunctionSpace(cloud))
     densities = {
+        "quotient": lambda square: (0.5005 + 0.4995 * gap / abs(gap)) * square * dx,
+        "R": lambda square: conditional(And(x > 0.5, x < stop), 1e-3, 1) * square * dx,
+        "with a field": lambda square: conditional(And(inside, field < 1), 1e-3, 1) * square * dx,
         "closed": lambda square: conditional(inside, 1e-3, 1) * square * dx,
         "sign": lambda square: (0.5005 + 0.4995 * sign(abs(x - 0.6) - 0.1)) * square * dx,
         "between terms": lambda square: conditional(inside, 1e-3 * square, square) * dx,
@@ -131,6 +139,7 @@ def test_a_conditional_that_does_not_jump_or_that_guards_a_singularity_changes_n
     for k in (
         conditional(x < 0.53, 1 + x, 1.53),
         conditional(r < 0.6, sqrt(0.36 - r**2), 0),
+        1 + Constant(0) * layer(cloud),
         conditional(r > 0, 1 / r, 0),
         conditional(x > 0, 1 / x, 0),
     ):
@@ -148,7 +157,8 @@ def test_what_would_smear_a_jump_is_an_error_that_names_regions():
     for space, k in (
         (V, projection),
         (nom.FunctionSpace(cracked), layer(cracked)),
-        (V, 2 * projection.copy(deepcopy=True)),
+        (V, nom.Function(V).assign(2 * projection)),
+        (V, nom.Function(V).interpolate(cells)),
         (nom.FunctionSpace(cloud, radius=0.3), layer(cloud)),
         (nom.FunctionSpace(cloud, order=2), layer(cloud)),
     ):

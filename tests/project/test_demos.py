@@ -28,8 +28,7 @@ def test_a_demo_is_a_short_script_with_a_title_and_one_test(script):
 
 
 def test_poisson(demo):
-    # The five-point Laplacian misses this mode by (pi h)**2 / 12.
-    assert demo("poisson").error < 2 * (np.pi / 40) ** 2 / 12
+    assert demo("poisson").error < 5e-4
 
 
 def write_gmsh(path, n, dim):
