@@ -20,6 +20,7 @@ from nom_firedrake.solvers.options import Options, Parameters
 from nom_firedrake.solvers.problems import check_form
 from nom_firedrake.solvers.python_solvers import settle_python_solvers
 from nom_firedrake.solvers.refusals import refuse_unsafe, require_matrix
+from nom_firedrake.solvers.spectra.contour import in_contour
 from nom_firedrake.solvers.spectra.deflation import completed
 from nom_firedrake.solvers.spectra.normalisation import normalised
 from nom_firedrake.solvers.spectra.pairs import Pairs, Which, converged
@@ -216,6 +217,9 @@ class LinearEigensolver:
             try:
                 with supervisor.running(es, es.getST().getKSP()):
                     pairs = self._solve()
+            except BaseException:
+                es.make_safe_to_free()
+                raise
             finally:
                 self._settings.remember()
                 es.given.clear()
@@ -315,7 +319,10 @@ class LinearEigensolver:
                 "number of eigenpairs. Leave it out, and ask for more."
             )
         if settings.wants_all:
-            pairs = converged(es, 0)
+            if kind == "ciss":
+                pairs = in_contour(es, pencil, self._supervisor.options.prefix + settings.contour_prefix)
+            else:
+                pairs = converged(es, 0)
             return pairs.take(np.argsort(pairs.values.real, kind="stable"))
         is_ranked = es.getWhichEigenpairs() not in _UNRANKED and not es.getArbitrarySelection()
         can_search = is_ranked and es.getRG().isTrivial() and not es.getStoppingTest()

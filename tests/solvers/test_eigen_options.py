@@ -291,6 +291,17 @@ def test_a_free_bodys_zero_is_found_with_no_matrix(kind):
     assert found(solver) == pytest.approx(spectrum(problem)[:3], abs=1e-6)
 
 
+@pytest.mark.parametrize("wind", [0, 1])
+def test_a_contour_has_all_its_eigenvalues_where_slepc_takes_some_for_spurious(wind):
+    problem = drum()
+    v, u = problem.A.arguments()
+    problem = nom.LinearEigenproblem(problem.A + Constant(wind) * u.dx(0) * v * dx, bcs=problem.bcs)
+    parameters = {"eps_type": "ciss", "rg_type": "interval", "rg_interval_endpoints": "10,60"}
+    solver = nom.LinearEigensolver(problem, 1, solver_parameters=parameters | {"eps_ciss_spurious_threshold": 0.999})
+    assert found(solver) == pytest.approx(spectrum(problem)[:3])
+    assert solver.es.getConverged() < 3
+
+
 def test_a_failed_inner_solve_is_named_and_leaves_the_solver_usable(expected):
     solver = nom.LinearEigensolver(drum(), 1, solver_parameters={"st_ksp_type": "cg", "st_ksp_max_it": 1})
     with pytest.raises(ConvergenceError, match="st_ksp_"):

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 from firedrake import *
+from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation
+from pyadjoint import Tape, set_working_tape
 
 import nom_firedrake as nom
 
@@ -206,3 +208,39 @@ def test_load_paths_on_two_ranks(mpi, expected):
         PETSc.Sys.Print(NotchedPlate().in_one_step(0.12), pressed(1, gap=5) / pressed(8), float(load))
     """
     assert list(map(float, mpi(2, source).split())) == pytest.approx([expected, 1, 1], rel=0.05)
+
+
+def blocks_apart():
+    """Two blocks on springs, with a gap of 3 spacings. The first is pushed by 6 and would pass."""
+    points = np.stack(np.meshgrid(np.arange(8), np.arange(3)), axis=-1).reshape(-1, 2) + 0.5
+    points[points[:, 0] > 4, 0] += 2
+    cloud = nom.PointCloud(points, 1.0)
+    x = SpatialCoordinate(cloud)
+    u = nom.Function(nom.VectorFunctionSpace(cloud, radius=2.1))
+    push = nom.Function(nom.FunctionSpace(cloud, radius=2.1)).interpolate(conditional(x[0] < 4, 6, 0))
+    overlap = 0.9 - sqrt(dot(jump(x + u), jump(x + u)))
+    energy = 100 * jump(u) ** 2 * nom.dB(u.function_space()) + 100 * overlap**2 * nom.dC(u, 0.9)
+    energy += ((u[0] - push) ** 2 + 1000 * u[1] ** 2) * dx
+    return derivative(energy, u), u, push, conditional(x[0] > 4, u[0], 0) * dx
+
+
+def test_a_taped_solve_with_contact_is_replayed_along_its_path():
+    F, u, push, moved = blocks_apart()
+    with set_working_tape(Tape()):
+        continue_annotation()
+        try:
+            nom.solve(F == 0, u)
+            value = nom.assemble(moved)
+        finally:
+            pause_annotation()
+        # Equal springs share the 3.9 that is left of the push once the blocks touch.
+        assert value / 12 == pytest.approx(3.9 / 2, rel=0.03)
+        assert ReducedFunctional(value, Control(push))(push) == pytest.approx(value)
+
+
+def test_a_long_step_with_contact_in_a_list_of_equations_is_refused():
+    F, u, _, _ = blocks_apart()
+    w = Function(FunctionSpace(UnitSquareMesh(1, 1), "CG", 1))
+    with pytest.raises(ConvergenceError, match="shorter steps"):
+        nom.solve([F == 0, (w - 1) * TestFunction(w.function_space()) * dx == 0], [u, w])
+    assert not u.values.any()

@@ -52,7 +52,8 @@ def converged(es: SLEPc.EPS, needed: int, span_only: bool = False) -> Pairs:
     reason, found = es.getConvergedReason(), es.getConverged()
     if reason < 0 or found < needed:
         name = diagnosis.reason_name(SLEPc.EPS.ConvergedReason, reason)
-        raise ConvergenceError(f"The eigensolve found {found} of {needed} eigenpairs, with {name}. {HINT}")
+        wanted = needed or "an unknown number of"
+        raise ConvergenceError(f"The eigensolve found {found} of {wanted} eigenpairs, with {name}. {HINT}")
     real, imaginary = es.getOperators()[0].createVecs()
     values = np.array([es.getEigenvalue(i) for i in range(found)], complex)
     if span_only:

@@ -71,6 +71,7 @@ class Pencil:
         self._components = self.space.unknowns.components()[self.free]
         self._block = block_size(self.comm, self._components, list(range(self.space.width)))
         self._products: Block | None = None
+        self.may_factor = may_factor
         self._can_factor = may_factor and PETSc.Sys.hasExternalPackage("mumps")
         if shells is None:
             self.A, a = self._assemble(A)

@@ -36,6 +36,8 @@ class Search:
             found = self._subspace.pairs()
         for seed in range(10, 20 + 2 * self._count):
             found = found.take(np.argsort(self._rank(found.values), kind="stable"))
+            if len(found.values) < self._count:
+                raise ConvergenceError(f"The eigenvectors that were found are not independent. {HINT}")
             best = found.take(np.arange(self._count))
             self._require_finite(best)
             missing = self._missing(found, best, 1e-6)

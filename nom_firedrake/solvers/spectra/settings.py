@@ -20,7 +20,7 @@ from nom_firedrake.spaces.space import Space
 KRYLOV = ("krylovschur", "arnoldi", "lanczos", "subspace", "power")
 PRECONDITIONED = ("lobpcg", "rqcg", "gd", "jd")
 _TARGETS = (Which.TARGET_MAGNITUDE, Which.TARGET_REAL, Which.TARGET_IMAGINARY)
-#: Preconditioned solvers keep SLEPc's default: they test the true residual, which stalls near ours.
+#: Preconditioned and contour solvers keep SLEPc's default: they test the true residual, which stalls near ours.
 _TOLERANCE = 1e-10
 _SLEPC_TOLERANCE = 1e-8
 #: LOBPCG's own limit of 100 is too few where the last wanted eigenvalue has a close neighbour.
@@ -75,7 +75,7 @@ class Settings:
     @property
     def tolerance(self) -> float:
         """The relative tolerance of a pair."""
-        default = _SLEPC_TOLERANCE if self._es.getType() in PRECONDITIONED else _TOLERANCE
+        default = _SLEPC_TOLERANCE if self._es.getType() in (*PRECONDITIONED, "ciss") else _TOLERANCE
         return self._chosen.get("tol", default)
 
     @property
@@ -94,7 +94,15 @@ class Settings:
     def factors(self) -> bool:
         """Whether the solver factors a matrix of the whole problem."""
         es = self._es
-        return es.getType() == "ciss" or es.getST().getKSP().getPC().getType() in FACTORS
+        if es.getType() == "ciss" and self.contour_prefix != "st_":
+            return self._options.get("eps_ciss_pc_type", "lu") in FACTORS
+        return es.getST().getKSP().getPC().getType() in FACTORS
+
+    @property
+    def contour_prefix(self) -> str:
+        """That of the options which the user has given for the linear solver of a contour integral."""
+        has_own = "eps_ciss_ksp_type" in self._options or "eps_ciss_pc_type" in self._options
+        return "eps_ciss_" if has_own else "st_"
 
     def needs_scaling(self) -> bool:
         """Whether SLEPc would meet one of its absolute thresholds; and can be given scaled matrices."""
@@ -127,10 +135,8 @@ class Settings:
             self._read_options(is_matrix_free)
             self._is_new = False
         es = self._es
-        if es.getType() == "ciss":
-            es.getCISSKSPs()  # which makes the contour: with none, SLEPc crashes as it frees the solver
-            if es.getRG().isTrivial():
-                raise UnsupportedError("eps_type ciss needs a region. Give rg_type, or use eps_interval without it.")
+        if es.getType() == "ciss" and es.getRG().isTrivial():
+            raise UnsupportedError("eps_type ciss needs a region. Give rg_type, or use eps_interval without it.")
         if es.getType() in KRYLOV:
             self._choose_transformation()
 

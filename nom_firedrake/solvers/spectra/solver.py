@@ -1,5 +1,6 @@
 """SLEPc's solver, with what it needs anew before each of its runs."""
 
+from contextlib import suppress
 from typing import TypeAlias
 
 import numpy as np
@@ -53,6 +54,14 @@ class EPS(SLEPc.EPS):
             self.getST().reset()
             self.setOperators(*operators)
             raise
+
+    def make_safe_to_free(self) -> None:
+        """After a failure. SLEPc crashes as it frees a contour solver that has no contour yet."""
+        if self.getType() == "ciss":
+            if self.getRG().getType() is None:
+                self.getRG().setType("interval")
+            with suppress(PETSc.Error, SystemError):  # under the strategy that needs none
+                self.getCISSKSPs()
 
     def _pass_near_null_space(self) -> None:
         """SLEPc makes ``A - shift M`` without the rigid-body modes of A, which multigrid needs."""
