@@ -8,7 +8,7 @@ import pytest
 from firedrake import *
 
 import nom_firedrake as nom
-from clouds import grid, jittered, layered, particles, side
+from clouds import grid, jittered, layered, particles, scheme_of, side
 from problems import diffusion, elasticity, paper_solution, stress, supported_plate
 
 
@@ -67,7 +67,8 @@ def bonds():
     x = particles(12, 2, 0.3, comm=COMM_SELF).points
     x = x[np.lexsort(x.T)][COMM_WORLD.rank :: COMM_WORLD.size]
     for name, cloud in {"parts": nom.PointCloud.from_parts(x, 1 / 144), "periodic": particles(12, period=1)}.items():
-        V, wide, x = nom.FunctionSpace(cloud), nom.FunctionSpace(cloud, radius=0.3), SpatialCoordinate(cloud)
+        V = nom.FunctionSpace(cloud, scheme="classic")
+        wide, x = nom.FunctionSpace(cloud, radius=0.3), SpatialCoordinate(cloud)
         w = nom.Function(V * V)
         u, p = split(w)
         energy = (cosh(jump(u)) + (u.dx(0)("+") - p("-")) ** 2 + jump(p.dx(1)) ** 2) * nom.dB(wide)
@@ -90,7 +91,7 @@ def transfer():
 def fracture():
     for name, cloud in {"cells": jittered(16), "particles": particles(16)}.items():
         cloud.add_crack([(0, 0.51), (0.3, 0.52)])
-        V, x = nom.VectorFunctionSpace(cloud, radius=0.16), SpatialCoordinate(cloud)
+        V, x = nom.VectorFunctionSpace(cloud, radius=0.16, scheme=scheme_of(cloud)), SpatialCoordinate(cloud)
         u, v = nom.Function(V), TestFunction(V)
         nom.Dt(u).interpolate(as_vector([0, 0.1 * (x[1] - 0.5)]))
         F = inner(nom.Dt(u, 2), v) * dx + inner(stress(u, 1, 1), grad(v)) * dx + nom.hourglass(u, v, 2)

@@ -16,7 +16,7 @@ def broken_body(material, seed, unequal, unit=1.0, modulus=1.0):
     """The energy, with contact, of a strained square in which some bonds have broken; and its displacement."""
     random, points = np.random.default_rng(seed), grid(8, 2, 0.3, seed)
     cloud = nom.PointCloud(unit * points, unit**2 * random.uniform(0.8, 1.2, 64) / 64)
-    V = nom.VectorFunctionSpace(cloud, radius=0.43 * unit + 0.1 * unequal * cloud.points[:, 0])
+    V = nom.VectorFunctionSpace(cloud, radius=0.43 * unit + 0.1 * unequal * cloud.points[:, 0], scheme="classic")
     u, x, E, distance = nom.Function(V), SpatialCoordinate(cloud), Constant(modulus), Constant(0.16 * unit)
     u.values = unit * random.uniform(-0.004, 0.004, (64, 2))[cloud.numbers]
     energy = {

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from runs import CASES, Units, run
 
 import nom_firedrake as nom
-from clouds import grid
+from clouds import grid, scheme_of
 from conftest import run_python
 
 SPACES = [
@@ -28,7 +28,8 @@ def solution(dim, jitter, choice, with_volumes, unit=1.0, origin=0.0, seed=None)
     order = np.arange(len(x)) if seed is None else np.random.default_rng(seed).permutation(len(x))
     cloud = nom.PointCloud((x[order] + origin) * unit, unit**dim / len(x) if with_volumes else None)
     wall = cloud.mark_boundary("wall", lambda p: p[:, 0] / unit - origin < 1e-6)
-    V = nom.FunctionSpace(cloud, **{k: value * unit if k == "radius" else value for k, value in SPACES[choice].items()})
+    keywords = {k: value * unit if k == "radius" else value for k, value in SPACES[choice].items()}
+    V = nom.FunctionSpace(cloud, **{"scheme": scheme_of(cloud)} | keywords)
     u, v, w, bc = TrialFunction(V), TestFunction(V), nom.Function(V), nom.DirichletBC(V, 1, wall)
     a = inner(grad(u), grad(v)) * dx + nom.hourglass(u, v, 2)
     source = sin(3 * (SpatialCoordinate(cloud)[1] / Constant(unit) - Constant(origin))) / Constant(unit**2)

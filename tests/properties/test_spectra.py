@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nom_firedrake as nom
-from clouds import grid, particles
+from clouds import grid, particles, scheme_of
 from eigenvalues import dense_eigenvalues, solved
 
 
@@ -22,7 +22,7 @@ def space(body, is_vector):
     if body == "cracked":
         cloud.add_crack([(0, 0.51), (0.6, 0.52)])
     wall = cloud.mark_region("wall", cos(2 * pi * SpatialCoordinate(cloud)[0] / 3) > 0.99)
-    return (nom.VectorFunctionSpace if is_vector else nom.FunctionSpace)(cloud), wall
+    return (nom.VectorFunctionSpace if is_vector else nom.FunctionSpace)(cloud, scheme=scheme_of(cloud)), wall
 
 
 @settings(derandomize=True, max_examples=150, deadline=None, database=None)

@@ -113,7 +113,9 @@ def test_a_ball_with_missing_and_reversed_facets(tmp_path):
 def test_curved_solids_with_long_facets_an_apex_gaps_or_noise(tmp_path):
     lost = 1 - filled(cylinder(0.5, 3, sections=200), 0.15, tmp_path).volumes.sum() / (0.75 * np.pi)
     assert 0 < lost < (0.15 / 0.5) ** 2 / 6  # what chords of the spacing cut from a circle
-    assert distances([(0, 0, 1.5)], filled(cone(0.5, 1.5, sections=64), 0.15, tmp_path).points) == 0
+    with pytest.warns(UserWarning, match="spacing is coarse"):
+        pointed = filled(cone(0.5, 1.5, sections=64), 0.15, tmp_path)
+    assert distances([(0, 0, 1.5)], pointed.points) == 0
     ball = icosphere(2)
     assert filled(spoilt(shaken(ball, 3e-4), turned=0.1), 0.2, tmp_path).volumes.sum() == pytest.approx(
         ball.volume, rel=0.02

@@ -104,7 +104,7 @@ def test_a_free_steel_beam_has_six_rigid_modes_and_then_pairs(count):
     [{}, {"eps_ncv": 24}, {"eps_target": 100}, {"eps_largest_real": None}, {"eps_gen_non_hermitian": None}],
 )
 def test_no_copy_of_a_periodic_lattices_eigenvalues_is_missed(count, parameters):
-    V = nom.FunctionSpace(particles(12, period=1), radius=0.13)
+    V = nom.FunctionSpace(particles(12, period=1), radius=0.13, scheme="classic")
     u, v = TrialFunction(V), TestFunction(V)
     expected = dense_eigenvalues(laplace(u, v), u * v * dx, near=parameters.get("eps_target", -1)).real
     expected = expected[::-1] if "eps_largest_real" in parameters else expected
@@ -112,7 +112,8 @@ def test_no_copy_of_a_periodic_lattices_eigenvalues_is_missed(count, parameters)
 
 
 def test_many_equal_pieces_repeat_each_eigenvalue():
-    V = nom.FunctionSpace(nom.PointCloud(np.concatenate([grid(4, 1) + 4 * k for k in range(20)]), 0.25), radius=0.7)
+    cloud = nom.PointCloud(np.concatenate([grid(4, 1) + 4 * k for k in range(20)]), 0.25)
+    V = nom.FunctionSpace(cloud, radius=0.7, scheme="classic")
     u, v = TrialFunction(V), TestFunction(V)
     expected = dense_eigenvalues(laplace(u, v), u * v * dx).real
     assert solved(laplace(u, v), u * v * dx, [], 45) == pytest.approx(expected[:45], abs=1e-7)

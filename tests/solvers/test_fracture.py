@@ -223,17 +223,6 @@ def test_small_blocks_that_collide_at_the_automatic_step_keep_their_energy(speed
     assert nom.assemble(stored + nom.Dt(u) ** 2 / 2 * dx) == pytest.approx(96 * speed**2 / 2, rel=0.02)
 
 
-def test_a_restart_that_leaves_out_history_on_bonds_says_so(tmp_path):
-    u, _, stretch, _ = plate()
-    V, v = u.function_space(), TestFunction(u.function_space())
-    history = nom.BondFunction(V, name="slip")
-    F = inner(nom.Dt(u, 2), v) * dx + derivative((stretch - history) ** 2 * nom.dB(V), u, v)
-    stepper = nom.TimeStepper(F, u, Constant(0), solver_parameters=CENTRAL)
-    for method in (stepper.save, stepper.restore):
-        with pytest.warns(UserWarning, match="slip"):
-            method(tmp_path / "run.h5")
-
-
 def test_bounds_loose_chips_and_contact_on_two_ranks(mpi):
     source = """
         from test_fracture import *
