@@ -62,7 +62,7 @@ class LinearEigenproblem(NotFiredrakes):
 
     >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(IntervalMesh(200, pi)))
     >>> u, v = TrialFunction(V), TestFunction(V)
-    >>> string = nom.LinearEigenproblem(u.dx(0) * v.dx(0) * dx + nom.hourglass(u, v, 2), bcs=nom.DirichletBC(V, 0, 1))
+    >>> string = nom.LinearEigenproblem(u.dx(0) * v.dx(0) * dx, bcs=nom.DirichletBC(V, 0, 1))
     >>> solver = nom.LinearEigensolver(string, n_evals=1)
     >>> solver.solve(), round(solver.eigenvalue(0), 3)  # sin(x / 2)
     (1, 0.25)
@@ -144,7 +144,7 @@ class LinearEigensolver:
         initial_space, deflation_space: as given. They are read at each solve.
 
     >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(IntervalMesh(200, pi)))
-    >>> a = nom.stabilise(TrialFunction(V).dx(0) * TestFunction(V).dx(0) * dx)
+    >>> a = TrialFunction(V).dx(0) * TestFunction(V).dx(0) * dx
     >>> solver = nom.LinearEigensolver(nom.LinearEigenproblem(a, bcs=nom.DirichletBC(V, 0, (1, 2))), 3)
     >>> [round(solver.eigenvalue(i), 2) for i in range(solver.solve())]  # of sin(n x)
     [1.0, 4.0, 9.0]
@@ -199,7 +199,7 @@ class LinearEigensolver:
         """Solve, and return how many eigenpairs there are; raise `ConvergenceError` if fewer than were asked for.
 
         >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(IntervalMesh(200, pi)))
-        >>> a = nom.stabilise(TrialFunction(V).dx(0) * TestFunction(V).dx(0) * dx)
+        >>> a = TrialFunction(V).dx(0) * TestFunction(V).dx(0) * dx
         >>> solver = nom.LinearEigensolver(nom.LinearEigenproblem(a, bcs=nom.DirichletBC(V, 0, (1, 2))), 3)
         >>> solver.solve()
         3
@@ -233,7 +233,7 @@ class LinearEigensolver:
             i: its place among those that `solve` found.
 
         >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(IntervalMesh(200, pi)))
-        >>> a = nom.stabilise(TrialFunction(V).dx(0) * TestFunction(V).dx(0) * dx)
+        >>> a = TrialFunction(V).dx(0) * TestFunction(V).dx(0) * dx
         >>> solver = nom.LinearEigensolver(nom.LinearEigenproblem(a, bcs=nom.DirichletBC(V, 0, (1, 2))), 3)
         >>> _ = solver.solve()
         >>> round(solver.eigenvalue(1), 2)  # of sin(2 x)
@@ -253,7 +253,7 @@ class LinearEigensolver:
             i: its place among those that `solve` found, from 0.
 
         >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(IntervalMesh(200, pi)))
-        >>> a = nom.stabilise(TrialFunction(V).dx(0) * TestFunction(V).dx(0) * dx)
+        >>> a = TrialFunction(V).dx(0) * TestFunction(V).dx(0) * dx
         >>> solver = nom.LinearEigensolver(nom.LinearEigenproblem(a, bcs=nom.DirichletBC(V, 0, (1, 2))), 3)
         >>> _ = solver.solve()
         >>> real, imaginary = solver.eigenfunction(0)  # a multiple of sin(x)

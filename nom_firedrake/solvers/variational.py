@@ -253,7 +253,7 @@ class LinearSolver:
 
     >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitIntervalMesh(4)))
     >>> u, v, w = TrialFunction(V), TestFunction(V), nom.Function(V)
-    >>> a = inner(grad(u), grad(v)) * dx + nom.hourglass(u, v, 2)
+    >>> a = nom.stabilise(inner(grad(u), grad(v)) * dx)
     >>> solver = nom.LinearSolver(nom.assemble(a, bcs=nom.DirichletBC(V, 1, 1)))
     >>> solver.solve(w, nom.assemble(3 * v * ds(2)))  # w = 1 + 3 x
     >>> round(float(w.at(1)), 8)
@@ -341,7 +341,7 @@ def solve(
 
     >>> V = nom.FunctionSpace(nom.PointCloud.from_mesh(UnitSquareMesh(16, 16)))
     >>> u, v, w = TrialFunction(V), TestFunction(V), nom.Function(V)
-    >>> a = inner(grad(u), grad(v)) * dx + nom.hourglass(u, v, 2)
+    >>> a = inner(grad(u), grad(v)) * dx
     >>> _ = nom.solve(a == v * dx, w, bcs=nom.DirichletBC(V, 0, 1))  # w = x - x**2 / 2
     >>> round(float(w.at(1, 0.5)), 2)
     0.5
