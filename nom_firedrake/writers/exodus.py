@@ -39,8 +39,18 @@ def write_exodus(path: Path, geometry: Geometry, names: list[str], values: list[
     replace_exodus(path, geometry, nodal_variables(geometry, names, values), 0.0, kept=0)
 
 
-def replace_exodus(path: Path, geometry: Geometry, variables: dict[str, Array], time: float, kept: int) -> None:
-    """A new file with the old one's first steps, where a new variable is zero, and one more. Collective."""
+def replace_exodus(
+    path: Path,
+    geometry: Geometry,
+    variables: dict[str, Array],
+    time: float,
+    kept: int,
+    old_nodes: Array | slice = slice(None),
+) -> None:
+    """A new file with the old one's first steps, where a new variable is zero, and one more. Collective.
+
+    On the first rank, `old_nodes` says where each point is among the old file's nodes.
+    """
     model = exodus_model(geometry)
 
     def write(draft: Path) -> None:
@@ -49,7 +59,7 @@ def replace_exodus(path: Path, geometry: Geometry, variables: dict[str, Array], 
         with opened(draft, "w") as file:
             _define(file, model, list(variables))
             if kept:
-                _copy_steps(path, file, list(variables), kept)
+                _copy_steps(path, file, variables, kept, old_nodes)
             put_step(file, kept, time, variables)
 
     write_on_first_rank(geometry.comm, path, write)
@@ -68,13 +78,16 @@ def _refuse_foreign(path: Path) -> None:
         )
 
 
-def _copy_steps(path: Path, new: "Dataset", names: list[str], steps: int) -> None:
+def _copy_steps(
+    path: Path, new: "Dataset", present: dict[str, Array], steps: int, old_nodes: Array | slice
+) -> None:
     with opened(path, "r") as old:
         places = {name: k for k, name in enumerate(variable_names(old), start=1)}
         for step in range(steps):
-            variables = dict.fromkeys(names, np.zeros(1))
+            variables = dict.fromkeys(present, np.zeros(1))
             for name in places.keys() & variables.keys():
-                variables[name] = old[f"vals_nod_var{places[name]}"][step]
+                variables[name] = old[f"vals_nod_var{places[name]}"][step][old_nodes]
+            variables["number"] = present["number"]
             put_step(new, step, old["time_whole"][step], variables)
 
 

@@ -23,11 +23,15 @@ from nom_firedrake.writers.steps import Continuation, checked_time
 
 
 class _Plan(NamedTuple):
-    """A new step's time, how many steps stay before it, and whether the file can take it as it is."""
+    """A new step's time, how many steps stay before it, and whether the file can take it as it is.
+
+    `old_nodes` says where each point is among the file's nodes.
+    """
 
     time: float
     kept: int
     in_place: bool
+    old_nodes: Array | slice = slice(None)
 
 
 class ExodusFile:
@@ -89,7 +93,7 @@ class ExodusFile:
                             exodus.put_step(file, plan.kept, plan.time, variables)
             else:
                 refuse_sources(geometry, self.path)
-                exodus.replace_exodus(self.path, geometry, variables, plan.time, plan.kept)
+                exodus.replace_exodus(self.path, geometry, variables, plan.time, plan.kept, plan.old_nodes)
         self._continuation.note_step(geometry)
 
     def _plan(self, geometry: Geometry, points: Array, variables: dict[str, Array], time: float | None) -> _Plan:
@@ -106,14 +110,34 @@ class ExodusFile:
             stored = [file[f"coord{x}"][:] for x in "xyz" if f"coord{x}" in file.variables]
             names = exodus.variable_names(file) if "name_nod_var" in file.variables else []
             cracks = sum(key.startswith(CRACK_PREFIX) for key in file.variables)
-        if np.shape(stored) != points.T.shape or np.abs(stored - points.T).max() > 1e-10 * np.ptp(points):
-            raise self._unfit("it has other points")
+        old_nodes = self._matched(np.transpose(stored), points)
         if BROKEN_BONDS in names:
             variables.setdefault(BROKEN_BONDS, np.zeros(len(points)))
         if list(variables) not in (names, [*names, BROKEN_BONDS]):
             raise self._unfit("it has other fields")
         is_same_body = list(variables) == names and cracks == len(geometry.cracks)
+        if old_nodes is not None:
+            return _Plan(time, kept, in_place=False, old_nodes=old_nodes)
         return _Plan(time, kept, in_place=is_same_body and kept == len(times))
+
+    def _matched(self, stored: Array, points: Array) -> Array | None:
+        """Where each point is among the stored ones, or None if they are in the same order.
+
+        Firedrake may number a mesh otherwise each time it is made.
+        """
+        if stored.shape != points.shape:
+            raise self._unfit("it has other points")
+        rounding = 1e-10 * np.ptp(points)
+        if np.abs(stored - points).max() <= rounding:
+            return None
+        from scipy.spatial import KDTree  # slow to import
+
+        distances, nodes = KDTree(stored).query(points, p=np.inf)
+        if distances.max() > rounding:
+            raise self._unfit("it has other points")
+        if len(np.unique(nodes)) < len(nodes):
+            raise self._unfit("it numbers the points otherwise, and some of them coincide")
+        return nodes
 
     def _stored_times(self) -> list[float]:
         if not self._continuation.has_begun and not self.path.exists():
@@ -129,5 +153,5 @@ class ExodusFile:
     def _unfit(self, cause: object) -> ValueError:
         return ValueError(
             f"{self.path} cannot take this step ({cause}). Write the same fields on the same cloud at every step, "
-            "or start a new file with mode='w'."
+            "or start a new file with mode='w'. After a restart, that cloud is load_checkpoint(...).cloud."
         )

@@ -107,6 +107,30 @@ def test_cracked_and_periodic_clouds_are_spheres(tmp_path):
         assert np.array_equal(again.volumes, cloud.volumes) and set(again.labels) >= set(cloud.labels)
 
 
+def test_a_series_goes_on_with_the_same_points_in_another_order(tmp_path):
+    path = tmp_path / "run.e"
+    points = centres(3, 2)
+
+    def write(points, times):
+        cloud = nom.PointCloud(points)
+        x, y = SpatialCoordinate(cloud)
+        u = nom.Function(nom.FunctionSpace(cloud), "T")
+        series = nom.ExodusFile(path, mode="a")
+        for time in times:
+            series.write(u.interpolate(x + 10 * y + time), time=time)
+
+    write(points, [0, 1])
+    write(np.roll(points, 2, axis=0), [2, 3])
+    assert in_vtk(path)[0] == 4
+    for step in range(4):
+        block = in_vtk(path, step)[1]["block", 1]
+        x = vtk_to_numpy(block.GetPoints().GetData())
+        values = vtk_to_numpy(block.GetPointData().GetArray("T"))
+        assert values == approx(x[:, 0] + 10 * x[:, 1] + step)
+    with pytest.raises(ValueError, match=r"other points.*load_checkpoint\(...\).cloud"):
+        write(points + 0.01, [4])
+
+
 def test_a_series_goes_on_after_a_restart(tmp_path):
     cloud, path = nom.PointCloud(centres(3, 2)), tmp_path / "out" / "run.e"
     u, series = nom.Function(nom.FunctionSpace(cloud), "T"), nom.ExodusFile(path, mode="a")
