@@ -111,11 +111,33 @@ def with_numbers(k, c, w):
     return nom.assemble(back * there * dx) + (u.at([(0.31, 0.2), (0.9, 0.85)]) ** 2).sum()
 
 
+def fit_constants(cloud, driver):
+    """A number that reaches the form only as a copy, a vector and a field, all at once."""
+    number = Constant(1)
+    vector = Constant([0, 0])
+    field = nom.Function(nom.FunctionSpace(cloud))
+    with recording():
+        controls = [Control(number), Control(vector), Control(field)]
+        load = Constant(0).assign(number)
+        miss = vector - as_vector([load, -1])
+        J = nom.assemble(((load - 3) ** 2 + dot(miss, miss) + (field - 2) ** 2) * dx)
+        functional = ReducedFunctional(J, controls)
+    if driver in ("lmvm", "nls"):
+        options = {"tao_type": driver, "tao_gatol": 1e-8, "tao_grtol": 0}
+        found = TAOSolver(MinimizationProblem(functional), options).solve()
+    else:
+        found = minimize(functional, driver, tol=1e-10)
+    assert float(found[0]) == pytest.approx(3, abs=1e-3)
+    assert found[1].values() == pytest.approx([3, -1], abs=1e-3)
+    assert nom.errornorm(Constant(2), found[2]) < 1e-3
+
+
 if __name__ == "__main__":
     for cloud in (square(9, crack=True), square(4)):  # the second has points on one rank only
         V, R = nom.FunctionSpace(cloud), nom.FunctionSpace(cloud, "R", 0)
         check(with_numbers, smooth(V), Constant(0.8), smooth(V * R, 2), second=False)
         check(lambda k, c: nom.assemble(diffusion(k, c, k) ** 3 * dx), smooth(V), smooth(R))
+    fit_constants(square(9), "lmvm")
     V = nom.FunctionSpace(square(9))
     k, target = smooth(V), smooth(V, 3)
     with recording():

@@ -47,6 +47,9 @@ class CloudBlock(Block):
         """Add a dependency with an item's present values, unless it is one, and give its number. Collective."""
         is_ours = isinstance(item, Overloaded | firedrake.Constant)
         variable = recording().variable(item, self._cloud.comm) if is_ours else item.block_variable
+        if isinstance(item, firedrake.Constant):
+            self._recording.copies.make_replayable(self._tape.get_blocks())
+            self._recording.copies.make_controllable(variable, self._cloud.comm)
         if differentiable:
             self._gaps += recording().gaps.get(variable, [])
         self.add_dependency(item, no_duplicates=True)
@@ -79,6 +82,16 @@ class CloudBlock(Block):
     ) -> dict[int, Array]:
         """The change of those adjoints, given that of the outputs' adjoint. This is right for a linear block."""
         return self.backward(inputs, second, wanted)
+
+    def reset_variables(self, types: Sequence[str] | None = None) -> None:
+        """pyadjoint calls this before it differentiates."""
+        self._recording.copies.make_replayable(self._tape.get_blocks())
+        super().reset_variables(types)
+
+    def reset(self) -> None:
+        """pyadjoint calls this before a replay, which includes the blocks after a cloud's last."""
+        self._recording.copies.make_replayable(self._tape.get_blocks())
+        super().reset()
 
     def evaluate_adj(self, markings: bool = False) -> None:
         if leads_to_functional(self):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from pyadjoint import Tape, get_working_tape, set_working_tape
 from pyadjoint.block_variable import BlockVariable
 
+from nom_firedrake.adjoint.constant_controls import ConstantCopies
 from nom_firedrake.adjoint.values import entries, holder
 from nom_firedrake.forms.bond_field import BondField
 from nom_firedrake.runtime.parallel import Comm, anywhere
@@ -32,11 +33,13 @@ class Recording:
     Attributes:
         solvers: the equations that were solved last, which keep their factors.
         gaps: those that lie behind a variable, or behind the values of a `BondFunction`.
+        copies: the assignments of one constant to another.
     """
 
     def __init__(self) -> None:
         self.solvers: list[Any] = []
         self.gaps: dict[BlockVariable | BondField, list[Gap]] = {}
+        self.copies = ConstantCopies()
         self._shared: dict[Hashable, Any] = {}
         self._checksums: dict[BlockVariable, int] = {}
 

@@ -1,5 +1,6 @@
 """What pyadjoint and its optimisers ask of a function or an assembled vector."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -8,6 +9,7 @@ from pyadjoint.overloaded_type import OverloadedType, Weakref
 
 from nom_firedrake.runtime.parallel import Array
 from nom_firedrake.runtime.taping import provided
+from nom_firedrake.spaces.progress import Progress
 from nom_firedrake.spaces.space import Space
 
 
@@ -19,6 +21,9 @@ class Overloaded(OverloadedType):
     """
 
     as_listed: Array | None = None
+    #: For a value on the tape, the search of its function. An optimiser reads its first guess from
+    #: such a value and writes its result into one, whereas its trials go into plain copies.
+    _saved_for: Progress | None = None
     _block_variable = Weakref()
 
     if TYPE_CHECKING:
@@ -33,6 +38,10 @@ class Overloaded(OverloadedType):
     def _primal_space(self) -> Space:
         V = self.function_space()
         return V if isinstance(V, Space) else V.dual()
+
+    @cached_property
+    def _progress(self) -> Progress:
+        return Progress()
 
     def _with(self, packed: Array) -> Self:
         return provided["like"](self, packed)
@@ -55,6 +64,7 @@ class Overloaded(OverloadedType):
     _ad_create_checkpoint = _ad_copy
 
     def _ad_restore_at_checkpoint(self, checkpoint: Self) -> Self:
+        checkpoint._saved_for = self._progress
         return checkpoint
 
     def _ad_will_add_as_dependency(self) -> None:
@@ -92,11 +102,17 @@ class Overloaded(OverloadedType):
         if isinstance(m, np.integer):  # a bound, which pyadjoint would spread by itself if it were a float
             return [float(m)] * self._ad_dim()
         values = m.unknowns().ravel() if m.as_listed is None else m.as_listed
-        return np.concatenate(m._primal_space.comm.allgather(values)).tolist()
+        whole = np.concatenate(m._primal_space.comm.allgather(values))
+        if m.as_listed is not None:
+            self._progress.note_slope(whole)
+        elif m._saved_for is not None:
+            m._saved_for.start(whole)
+        return whole.tolist()
 
-    @staticmethod
-    def _ad_assign_numpy(dst: "Overloaded", src: Array, offset: int) -> tuple["Overloaded", int]:
+    def _ad_assign_numpy(self, dst: "Overloaded", src: Array, offset: int) -> tuple["Overloaded", int]:
         V = dst._primal_space
+        if dst._saved_for is self._progress:
+            self._progress.finish(np.asarray(src[offset : offset + V.dim()]))
         dst.set_unknowns(np.array(src[offset + V.unknowns.start :][: V.sizes[0]], float))
         return dst, offset + V.dim()
 

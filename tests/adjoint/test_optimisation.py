@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from firedrake import *
 from firedrake.adjoint import *
+from pyadjoint.optimization.optimization import SciPyConvergenceError
 
 import nom_firedrake as nom
-from gradients import recording, smooth, square
+from gradients import check, fit_constants, recording, smooth, square
 
 
 def test_riesz_maps():
@@ -90,6 +91,76 @@ def test_an_optimiser_finds_a_conductivity_and_an_inflow(driver):
         options = {"tao_type": "lmvm", "tao_gatol": 1e-9, "tao_grtol": 0}
         found = TAOSolver(MinimizationProblem(functional), options).solve()
     assert [float(number) for number in found] == pytest.approx([2, 2], rel=1e-5)  # u = 2 + x / 2
+
+
+@pytest.mark.parametrize("driver", ["L-BFGS-B", "Newton-CG", "lmvm", "nls"])
+def test_optimisers_find_constants(driver):
+    fit_constants(square(4), driver)
+
+
+def test_a_constant_keeps_within_bounds():
+    c = Constant(1)
+    with recording():
+        functional = ReducedFunctional(nom.assemble((c - 3) ** 2 * dx(square(4))), Control(c))
+    assert float(functional.derivative(apply_riesz=True)) == pytest.approx(-4)
+    assert float(minimize(functional, bounds=(0, 2))) == pytest.approx(2)
+    functional(Constant(0.5))
+    problem = MinimizationProblem(functional, bounds=[(0, 1.5)])
+    assert float(TAOSolver(problem, {"tao_type": "blmvm"}).solve()) == pytest.approx(1.5)
+
+
+def test_copies_of_a_constant_are_replayed_and_differentiated():
+    cloud = square(4)
+
+    def model(m):
+        k = Constant(0).assign(Constant(m))
+        J = nom.assemble(k**3 * m * dx(cloud))
+        Constant(0).assign(k)  # after the cloud's last block
+        return J
+
+    assert check(model, Constant(1.3))([Constant(2)]) == pytest.approx(16)
+
+
+def test_a_vector_constant_is_differentiated_through_its_copy():
+    cloud = square(4)
+    m = Constant([1, 2])
+    with recording():
+        k = Constant([0, 0]).assign(m)
+        J = nom.assemble(dot(m, m) * dx(cloud))
+        k.assign(m)
+        J += nom.assemble(k[0] * dx(cloud))
+        functional = ReducedFunctional(J, Control(m))
+    assert functional.derivative().values() == pytest.approx([3, 4])
+    assert functional(Constant([2, 3])) == pytest.approx(15)
+
+
+def modulus_problem(kind, unit, weight=1.0):
+    """The best modulus is 2 units, and the first guess is 1."""
+    cloud = square(4)
+    E = Constant(unit)
+    if kind != "Constant":
+        E = nom.Function(nom.FunctionSpace(cloud, *kind)).assign(unit)
+    with recording():
+        J = weight * nom.assemble((E / Constant(unit) - 2) ** 2 * dx(cloud))
+        return ReducedFunctional(J, Control(E))
+
+
+@pytest.mark.parametrize("kind", ["Constant", ("R", 0), ()])
+def test_minimize_does_not_stall_in_silence_on_a_control_in_pascals(kind):
+    for weight, bounds in [(1, None), (1e-12, None), (1e8, (1e10, 1e12))]:
+        with pytest.raises(SciPyConvergenceError, match="scale the control"):
+            minimize(modulus_problem(kind, 1e11, weight), bounds=bounds)
+
+
+@pytest.mark.parametrize("kind", ["Constant", ("R", 0), ()])
+def test_minimize_returns_what_it_does_find(kind):
+    large = modulus_problem(kind, 1e4, 1e8)
+    assert large(minimize(large, bounds=(0, 1e4))) == pytest.approx(1e8)
+    assert large(minimize(large, bounds=(0, 1.5e4))) == pytest.approx(0.25e8)
+    assert large(minimize(large)) < 1
+    scaled = modulus_problem(kind, 1)
+    for _ in range(2):  # the second search starts at the minimum
+        assert scaled(minimize(scaled)) < 1e-8
 
 
 def test_the_demo_finds_the_weak_zone(demo):

@@ -216,15 +216,19 @@ def test_a_constant_that_is_also_in_a_form_on_a_mesh_is_refused(V):
         both.derivative()
 
 
-def test_recording_changes_neither_a_constant_nor_the_tapes_own_data(V):
+def test_recording_changes_no_class_and_no_constant_that_stays_off_the_cloud(V):
     c = Constant(2)
-    attributes = set(vars(c))
+    other = Constant(3)
+    attributes = set(vars(other))
+    methods = [dict(vars(kind)) for kind in Constant.__mro__]
     with recording() as tape:
+        other.assign(4.0)
         ReducedFunctional(nom.assemble(c * smooth(V) * dx), Control(c)).derivative()
         tape.clear_tape()
         with pytest.raises(CheckpointError, match="not configured"):
             tape.enable_checkpointing(SingleDiskStorageSchedule())
-    assert set(vars(c)) == attributes
+    assert set(vars(other)) == attributes
+    assert [dict(vars(kind)) for kind in Constant.__mro__] == methods
 
 
 def test_a_number_may_be_assigned_on_a_mesh_or_be_a_boundary_value(V):

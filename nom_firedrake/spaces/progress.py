@@ -1,0 +1,56 @@
+"""Whether one of SciPy's optimisers has stopped only because of a control's units.
+
+Its tolerances are absolute, and it reports success. pyadjoint hands it bounds without asking the
+control, so the control cannot be scaled for it. But the control sees each slope, and the result.
+"""
+
+import numpy as np
+from pyadjoint.optimization.optimization import SciPyConvergenceError
+
+from nom_firedrake.runtime.parallel import Array
+
+#: SciPy's default `gtol`: it takes a smaller slope for zero.
+_FLAT = 1e-5
+#: A search has converged if the slope has fallen to this part of the first.
+_REDUCTION = 1e-2
+#: With a cost of about 1, a control of this size starts at a slope of _FLAT / _REDUCTION. A larger
+#: one can look converged before it is.
+_LARGE = _REDUCTION / _FLAT
+#: A relative change under this has found nothing, unless the slope has fallen.
+_SHORT_STEP = 1e-3
+
+
+class Progress:
+    """The search for one control. The arrays are whole, so every rank comes to the same verdict."""
+
+    def __init__(self) -> None:
+        self._guess: Array | None = None
+        self._slopes: list[float] = []
+
+    def start(self, guess: Array) -> None:
+        """Note the first guess."""
+        self._guess = guess.copy()
+        self._slopes = []
+
+    def note_slope(self, slope: Array) -> None:
+        """Note a slope that the optimiser gets."""
+        self._slopes = [*self._slopes[:1], float(np.abs(slope).max())]
+
+    def finish(self, result: Array) -> None:
+        """Raise if the search for a large control has stalled."""
+        guess = self._guess
+        self._guess = None
+        if guess is None or not self._slopes:
+            return
+        size = np.abs(result).max()
+        if size <= _LARGE or self._slopes[-1] <= _REDUCTION * self._slopes[0]:
+            return
+        # A steep slope that is left after a long step, or after none, is that of an active bound.
+        step = np.abs(result - guess).max()
+        if self._slopes[-1] <= _FLAT or 0 < step < _SHORT_STEP * size:
+            raise SciPyConvergenceError(
+                f"The optimiser has stalled: a control is about {size:.1g}, and its slope went only "
+                f"from {self._slopes[0]:.2g} to {self._slopes[-1]:.2g}. SciPy's tolerances are "
+                "absolute, so scale the control and the cost to about 1: write "
+                f"{size:.1g} * e in the form, and make e the control."
+            )
