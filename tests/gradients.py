@@ -138,6 +138,7 @@ if __name__ == "__main__":
         check(with_numbers, smooth(V), Constant(0.8), smooth(V * R, 2), second=False)
         check(lambda k, c: nom.assemble(diffusion(k, c, k) ** 3 * dx), smooth(V), smooth(R))
     fit_constants(square(9), "lmvm")
+    fit_constants(square(4), "L-BFGS-B")
     V = nom.FunctionSpace(square(9))
     k, target = smooth(V), smooth(V, 3)
     with recording():

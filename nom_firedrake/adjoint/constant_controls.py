@@ -13,6 +13,8 @@ from firedrake.adjoint_utils.blocks import ConstantAssignBlock
 from petsc4py import PETSc
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
+from pyadjoint.optimization.optimization import SciPyConvergenceError
+from pyadjoint.optimization.tao_solver import TAOConvergenceError
 
 from nom_firedrake.adjoint.values import adjoint_of, entries, like, write
 from nom_firedrake.runtime.parallel import Array, Comm
@@ -25,13 +27,15 @@ class _Methods:
     def __init__(self, constant: firedrake.Constant, comm: Comm) -> None:
         self._constant = constant
         self._comm = comm
-        self._progress = Progress()
+        self._progress = Progress(comm)
         self._saved_for: Progress | None = None
+        self._copied_for: Progress | None = None
+        self._slope_for: Progress | None = None
         self._is_gradient = False
         constant.nom_methods = self
         constant._ad_copy = self._copy
         constant._ad_init_zero = self._zero
-        constant._ad_init_object = self._with
+        constant._ad_init_object = self._derivative
         constant._ad_convert_riesz = self._gradient
         constant._ad_restore_at_checkpoint = self._restored
         constant._ad_to_list = self._to_list
@@ -45,7 +49,14 @@ class _Methods:
         return result
 
     def _copy(self) -> firedrake.Constant:
-        return self._with(self._constant)
+        copy = self._with(self._constant)
+        copy.nom_methods._copied_for = self._saved_for
+        return copy
+
+    def _derivative(self, value: Any) -> firedrake.Constant:
+        result = self._with(value)
+        result.nom_methods._slope_for = self._progress
+        return result
 
     def _zero(self, dual: bool = False) -> firedrake.Constant:
         return self._with(np.zeros(self._constant.ufl_shape))
@@ -74,7 +85,7 @@ class _Methods:
         stop = offset + entries(target).size
         values = np.asarray(source[offset:stop], float)
         if _completed(target, self._comm)._saved_for is self._progress:
-            self._progress.finish(values)
+            self._progress.finish(values, SciPyConvergenceError)
         write(target, values)
         return target, stop
 
@@ -82,12 +93,19 @@ class _Methods:
         values = entries(self._constant)
         if vec is None:
             vec = PETSc.Vec().createMPI(values.size, comm=self._comm)
+        elif self._slope_for is not None:
+            self._slope_for.note_slope(values)
+        elif self._copied_for is not None:
+            self._copied_for.start(values)
         start, stop = vec.getOwnershipRange()
         vec.array_w[:] = values[start:stop]
         return vec
 
     def _from_petsc(self, vec: PETSc.Vec) -> None:
-        write(self._constant, np.concatenate(self._comm.allgather(vec.array_r)))
+        values = np.concatenate(self._comm.allgather(vec.array_r))
+        if self._copied_for is not None:
+            self._copied_for.finish(values, TAOConvergenceError)
+        write(self._constant, values)
 
 
 def _completed(constant: firedrake.Constant, comm: Comm) -> _Methods:

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from petsc4py import PETSc
+from pyadjoint.optimization.optimization import SciPyConvergenceError
+from pyadjoint.optimization.tao_solver import TAOConvergenceError
 from pyadjoint.overloaded_type import OverloadedType, Weakref
 
 from nom_firedrake.runtime.parallel import Array
@@ -24,6 +26,10 @@ class Overloaded(OverloadedType):
     #: For a value on the tape, the search of its function. An optimiser reads its first guess from
     #: such a value and writes its result into one, whereas its trials go into plain copies.
     _saved_for: Progress | None = None
+    #: TAO does both with one copy of that value.
+    _copied_for: Progress | None = None
+    #: For a derivative, the search of its control.
+    _slope_for: Progress | None = None
     _block_variable = Weakref()
 
     if TYPE_CHECKING:
@@ -41,7 +47,7 @@ class Overloaded(OverloadedType):
 
     @cached_property
     def _progress(self) -> Progress:
-        return Progress()
+        return Progress(self._primal_space.comm)
 
     def _with(self, packed: Array) -> Self:
         return provided["like"](self, packed)
@@ -50,7 +56,10 @@ class Overloaded(OverloadedType):
         """Blocks hand on an adjoint as a plain array, which a user gets as a member of the dual space."""
         if value is None:
             return self._ad_init_zero()
-        return provided["like"](self, value.copy(), dual=True) if isinstance(value, np.ndarray) else value
+        if isinstance(value, np.ndarray):
+            value = provided["like"](self, value.copy(), dual=True)
+            value._slope_for = self._progress
+        return value
 
     def _ad_init_zero(self, dual: bool = False) -> Any:
         return provided["like"](self, np.zeros(self._primal_space.sizes[0]), dual=dual)
@@ -59,7 +68,9 @@ class Overloaded(OverloadedType):
         return provided["riesz"](self._ad_init_object(value), riesz_map)
 
     def _ad_copy(self) -> Self:
-        return self._with(self.unknowns().copy())
+        copy = self._with(self.unknowns().copy())
+        copy._copied_for = self._saved_for
+        return copy
 
     _ad_create_checkpoint = _ad_copy
 
@@ -112,15 +123,22 @@ class Overloaded(OverloadedType):
     def _ad_assign_numpy(self, dst: "Overloaded", src: Array, offset: int) -> tuple["Overloaded", int]:
         V = dst._primal_space
         if dst._saved_for is self._progress:
-            self._progress.finish(np.asarray(src[offset : offset + V.dim()]))
+            self._progress.finish(np.asarray(src[offset : offset + V.dim()]), SciPyConvergenceError)
         dst.set_unknowns(np.array(src[offset + V.unknowns.start :][: V.sizes[0]], float))
         return dst, offset + V.dim()
 
     def _ad_to_petsc(self, vec: PETSc.Vec | None = None) -> PETSc.Vec:
         if vec is None:
             return self._primal_space.unknowns.vector(self.unknowns().copy())
-        vec.array_w[:] = self.unknowns().ravel()
+        values = self.unknowns().ravel()
+        if self._slope_for is not None:
+            self._slope_for.note_slope(values)
+        elif self._copied_for is not None:
+            self._copied_for.start(values)
+        vec.array_w[:] = values
         return vec
 
     def _ad_from_petsc(self, vec: PETSc.Vec) -> None:
+        if self._copied_for is not None:
+            self._copied_for.finish(vec.array_r, TAOConvergenceError)
         self.set_unknowns(vec.array_r.copy())

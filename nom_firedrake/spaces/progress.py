@@ -1,15 +1,15 @@
-"""Whether one of SciPy's optimisers has stopped only because of a control's units.
+"""Whether an optimiser has stopped only because of a control's units.
 
-Its tolerances are absolute, and it reports success. pyadjoint hands it bounds without asking the
-control, so the control cannot be scaled for it. But the control sees each slope, and the result.
+The default tolerances of SciPy and TAO are absolute, and they report success. pyadjoint hands them
+bounds without asking the control, so the control cannot be scaled for them. But the control sees
+the first guess, each slope, and the result.
 """
 
 import numpy as np
-from pyadjoint.optimization.optimization import SciPyConvergenceError
 
-from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.runtime.parallel import Array, Comm
 
-#: SciPy's default `gtol`: it takes a smaller slope for zero.
+#: SciPy's default `gtol`: it takes a smaller slope for zero. TAO's `gatol` is smaller still.
 _FLAT = 1e-5
 #: A search has converged if the slope has fallen to this part of the first.
 _REDUCTION = 1e-2
@@ -21,9 +21,10 @@ _SHORT_STEP = 1e-3
 
 
 class Progress:
-    """The search for one control. The arrays are whole, so every rank comes to the same verdict."""
+    """The search for one control. An array may be whole or this rank's part. Collective."""
 
-    def __init__(self) -> None:
+    def __init__(self, comm: Comm) -> None:
+        self._comm = comm
         self._guess: Array | None = None
         self._slopes: list[float] = []
 
@@ -34,23 +35,26 @@ class Progress:
 
     def note_slope(self, slope: Array) -> None:
         """Note a slope that the optimiser gets."""
-        self._slopes = [*self._slopes[:1], float(np.abs(slope).max())]
+        self._slopes = [*self._slopes[:1], self._largest(slope)]
 
-    def finish(self, result: Array) -> None:
+    def finish(self, result: Array, error: type[Exception]) -> None:
         """Raise if the search for a large control has stalled."""
         guess = self._guess
         self._guess = None
         if guess is None or not self._slopes:
             return
-        size = np.abs(result).max()
+        size = self._largest(result)
         if size <= _LARGE or self._slopes[-1] <= _REDUCTION * self._slopes[0]:
             return
         # A steep slope that is left after a long step, or after none, is that of an active bound.
-        step = np.abs(result - guess).max()
+        step = self._largest(result - guess)
         if self._slopes[-1] <= _FLAT or 0 < step < _SHORT_STEP * size:
-            raise SciPyConvergenceError(
+            raise error(
                 f"The optimiser has stalled: a control is about {size:.1g}, and its slope went only "
-                f"from {self._slopes[0]:.2g} to {self._slopes[-1]:.2g}. SciPy's tolerances are "
+                f"from {self._slopes[0]:.2g} to {self._slopes[-1]:.2g}. Its tolerances are "
                 "absolute, so scale the control and the cost to about 1: write "
                 f"{size:.1g} * e in the form, and make e the control."
             )
+
+    def _largest(self, values: Array) -> float:
+        return max(self._comm.allgather(float(np.abs(values).max(initial=0))))

@@ -5,6 +5,7 @@ import pytest
 from firedrake import *
 from firedrake.adjoint import *
 from pyadjoint.optimization.optimization import SciPyConvergenceError
+from pyadjoint.optimization.tao_solver import TAOConvergenceError
 
 import nom_firedrake as nom
 from gradients import check, fit_constants, recording, smooth, square
@@ -146,18 +147,24 @@ def modulus_problem(kind, unit, weight=1.0):
 
 
 @pytest.mark.parametrize("kind", ["Constant", ("R", 0), ()])
-def test_minimize_does_not_stall_in_silence_on_a_control_in_pascals(kind):
+def test_optimisers_do_not_stall_in_silence_on_a_control_in_pascals(kind):
     for weight, bounds in [(1, None), (1e-12, None), (1e8, (1e10, 1e12))]:
         with pytest.raises(SciPyConvergenceError, match="scale the control"):
             minimize(modulus_problem(kind, 1e11, weight), bounds=bounds)
+    problem = MinimizationProblem(modulus_problem(kind, 1e11))
+    with pytest.raises(TAOConvergenceError, match="scale the control"):
+        TAOSolver(problem, {"tao_type": "lmvm"}).solve()
 
 
 @pytest.mark.parametrize("kind", ["Constant", ("R", 0), ()])
-def test_minimize_returns_what_it_does_find(kind):
+def test_optimisers_return_what_they_do_find(kind):
     large = modulus_problem(kind, 1e4, 1e8)
     assert large(minimize(large, bounds=(0, 1e4))) == pytest.approx(1e8)
     assert large(minimize(large, bounds=(0, 1.5e4))) == pytest.approx(0.25e8)
     assert large(minimize(large)) < 1
+    for method in ("lmvm", "nls"):
+        large = modulus_problem(kind, 1e4, 1e8)
+        assert large(TAOSolver(MinimizationProblem(large), {"tao_type": method}).solve()) < 1
     scaled = modulus_problem(kind, 1)
     for _ in range(2):  # the second search starts at the minimum
         assert scaled(minimize(scaled)) < 1e-8
