@@ -113,6 +113,8 @@ def test_bond_forms_sums_and_contact(V):
 def test_other_schemes_and_quadratures(case):
     if case == "regions":
         cloud = layered(UnitSquareMesh(8, 8), 0.25, 0.625)
+    elif case == "axisymmetric":
+        cloud = nom.PointCloud.from_mesh(square().source_mesh, axisymmetric=True)
     else:
         mesh = UnitIntervalMesh(9) if "1D" in case else UnitCubeMesh(3, 3, 3) if case == "3D" else None
         cloud = square() if mesh is None else nom.PointCloud.from_mesh(mesh)
