@@ -126,7 +126,7 @@ def _to_firedrake(run: Run, u: Function, V: Any = None, *, tolerance: float = 0.
         ).finish(f)
         return f
     if V is not None or cloud.source_mesh is None or u.function_space().is_real:
-        _at_places("to_firedrake", u, untaped(node_coordinates)(f.function_space()), tolerance).finish(f)
+        _at_places("to_firedrake", u, node_coordinates(f.function_space()), tolerance).finish(f)
         return f
     _, route, nodes = untaped(vertex_function)(cloud.source_mesh, cloud.geometry, u.ufl_shape)
     has_node = cloud.numbers < f.function_space().dim() // width

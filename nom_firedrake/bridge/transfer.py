@@ -39,9 +39,10 @@ def to_firedrake(u: Field, V: ufl.FunctionSpace | ufl.Mesh | None, tolerance: fl
             V = space_of_shape(mesh, *(("CG", 1) if mesh.topological_dimension else ("DG", 0)), u.ufl_shape)
         elif isinstance(V, firedrake.MeshGeometry):
             V = space_of_shape(V, "CG", 1, u.ufl_shape)
-        if V.value_shape != u.ufl_shape or V.ufl_element().family() not in NODAL:
+        if V.value_shape != u.ufl_shape or not is_nodal(V):
             raise ValueError(
-                f"to_firedrake needs a Lagrange space, continuous or not, with values of shape {u.ufl_shape}."
+                f"to_firedrake needs a Lagrange space, continuous or not, with values of shape {u.ufl_shape}. "
+                "Its degrees of freedom must be values at nodes, as in the default variant."
             )
         f, points = firedrake.Function(V), node_coordinates(V)
         f.dat.data_wo[...] = evaluate(u, points, tolerance).reshape(f.dat.data_ro.shape)
@@ -49,12 +50,25 @@ def to_firedrake(u: Field, V: ufl.FunctionSpace | ufl.Mesh | None, tolerance: fl
     return f
 
 
+@untaped
+def is_nodal(V: ufl.FunctionSpace) -> bool:
+    """Whether the degrees of freedom of a space are its values at points. Collective."""
+    if V.ufl_element().family() not in NODAL:
+        return False
+    one = firedrake.Function(V).interpolate(firedrake.Constant(np.ones(V.value_shape)))
+    return not anywhere(V.mesh().comm, not np.allclose(one.dat.data_ro, 1))
+
+
+@untaped
 def node_coordinates(V: ufl.FunctionSpace) -> Array:
-    """Where the owned nodes of a Lagrange space are."""
-    mesh, element = V.mesh(), V.ufl_element()
-    W = firedrake.VectorFunctionSpace(mesh, element.sub_elements[0] if V.value_shape else element)
-    x = firedrake.Function(W).interpolate(firedrake.SpatialCoordinate(mesh))
-    return x.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+    """Where the owned nodes of a Lagrange space are, in its own order: a restricted space has one of its own."""
+    f = firedrake.Function(V)
+    ones = firedrake.Constant(np.ones(V.value_shape))
+    columns = []
+    for coordinate in firedrake.SpatialCoordinate(V.mesh()):
+        f.interpolate(coordinate * ones)
+        columns.append(f.dat.data_ro.reshape(-1, V.block_size)[:, 0].copy())
+    return np.column_stack(columns)
 
 
 def transfer_into(u: Field, source: Expr) -> None:

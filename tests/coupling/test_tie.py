@@ -384,6 +384,12 @@ def test_the_patch_test_holds_on_an_extruded_mesh(cell):
     assert tied_laplace(cloud, FunctionSpace(ExtrudedMesh(base, 5), "CG", 1)) < 1e-9
 
 
+def test_a_restricted_space_is_refused():
+    W = RestrictedFunctionSpace(FunctionSpace(RectangleMesh(4, 4, 2, 1, originX=1), "CG", 1), boundary_set=[2])
+    with pytest.raises(nom.UnsupportedError, match="whole space"):
+        tied_laplace(nom.PointCloud.from_mesh(UnitSquareMesh(6, 6)), W)
+
+
 def test_an_element_whose_basis_does_not_add_up_to_one_is_refused():
     W = FunctionSpace(RectangleMesh(4, 4, 2, 1, originX=1), "CG", 2, variant="integral")
     with pytest.raises(ValueError, match="variant"):

@@ -61,6 +61,15 @@ def test_a_round_trip_through_the_clouds_own_mesh(shape):
     assert nom.Function(V).interpolate(2 * f - u).values == pytest.approx(u.values)
 
 
+def test_a_field_moves_into_a_restricted_space_and_not_into_one_of_moments():
+    cloud, mesh = jittered(8), UnitSquareMesh(3, 3)
+    u = nom.Function(nom.FunctionSpace(cloud)).interpolate(dot(SpatialCoordinate(cloud), as_vector([1, 2])))
+    restricted = RestrictedFunctionSpace(FunctionSpace(mesh, "CG", 2), boundary_set=[2])
+    assert errornorm(dot(SpatialCoordinate(mesh), as_vector([1, 2])), u.to_firedrake(restricted)) < 1e-9
+    with pytest.raises(ValueError, match="default variant"):
+        u.to_firedrake(FunctionSpace(mesh, "CG", 2, variant="integral"))
+
+
 @pytest.mark.parametrize("name", ["triangles", "quadrilaterals", "particles"])
 def test_fields_move_between_any_mesh_and_any_cloud(name, tmp_path):
     cloud, mesh = CLOUDS[name](), UnitSquareMesh(3, 5)

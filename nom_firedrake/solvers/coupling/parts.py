@@ -9,7 +9,7 @@ import ufl
 from petsc4py import PETSc
 
 from nom_firedrake.bridge.meshes import owned_nodes
-from nom_firedrake.bridge.transfer import NODAL, node_coordinates
+from nom_firedrake.bridge.transfer import is_nodal, node_coordinates
 from nom_firedrake.forms.assemble import assembler
 from nom_firedrake.forms.tie import Component
 from nom_firedrake.runtime.errors import UnsupportedError
@@ -140,6 +140,8 @@ class MeshPart(Part):
         W = u.function_space()
         if any(V.ufl_element().family() == "Real" for V in W):
             raise UnsupportedError('An "R" space cannot be an unknown in a solve with a cloud. Use a penalty instead.')
+        if any(V.boundary_set for V in W):
+            raise UnsupportedError("A solve with a cloud takes no RestrictedFunctionSpace. Use the whole space.")
         self.u = self.iterate = u
         self.is_linear, self.has_preconditioner = len(left.arguments()) == 2, Jp is not None
         if self.is_linear:  # a stand-in takes the iterates, since the forms may read u's present values
@@ -185,4 +187,4 @@ class MeshPart(Part):
 
     def coordinates(self, field: int) -> Array | None:
         V = self.u.function_space()[field]
-        return node_coordinates(V) if V.ufl_element().family() in NODAL else None
+        return node_coordinates(V) if is_nodal(V) else None
