@@ -10,8 +10,12 @@ from types import SimpleNamespace
 import matplotlib.image
 import matplotlib.pyplot as plt
 import pytest
+from hypothesis.internal.conjecture import providers
 
 import demo_runs
+
+# Hypothesis draws numbers from the source of the modules loaded so far, so its examples would depend on earlier tests.
+providers.is_local_module_file = lambda path: False
 
 # Importing Firedrake hands the command line to PETSc, which would warn of pytest's arguments as unused options.
 del sys.argv[1:]

@@ -232,6 +232,7 @@ def test_the_models_use_public_names_alone():
     for path in Path(models.__file__).parent.glob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("nom_firedrake"):
-                assert node.module.startswith("nom_firedrake.models.")
+                # Beside the forms, they only leave a note by which a breaker checks its critical stretch.
+                assert node.module.startswith(("nom_firedrake.models.", "nom_firedrake.forms.calibrations"))
             if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) == "nom":
                 assert node.attr in nom.__all__

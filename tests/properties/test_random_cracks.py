@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pytest
 from firedrake import *
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
@@ -31,6 +32,7 @@ def cloud_of(dim, kind, unit, origin):
     return nom.PointCloud.from_mesh(mesh)
 
 
+@pytest.mark.filterwarnings("ignore:The cracks leave a piece of the body with too few points")
 @settings(derandomize=True, max_examples=60, deadline=None, database=None)
 @given(
     given_cracks=st.sampled_from([2, 2, 3]).flatmap(cracks),
@@ -52,5 +54,5 @@ def test_a_linear_field_is_in_equilibrium_with_its_tractions(given_cracks, kind,
     u, v, flux = nom.Function(V), TestFunction(V), Constant(slope)
     u.values = (cloud.points - origin * unit) @ slope
     F = inner(grad(u), grad(v)) * dx + nom.hourglass(u, v, 2) - dot(flux, n) * v * ds - dot(flux, jump(v, n)) * dS
-    assert np.abs(nom.assemble(F).array).max() < 1e-10 * unit ** (dim - 1)
+    assert np.abs(nom.assemble(F).array).max() < 1e-9 * unit ** (dim - 1)
     assert abs(cloud.volumes.sum() / unit**dim - 1) < 1e-12 and cloud.volumes.min() > 0

@@ -55,6 +55,27 @@ def test_history_comes_back(named, tmp_path):
     restart_twice(named, tmp_path / "run.h5")
 
 
+def test_an_unnamed_function_is_found_after_other_work_or_else_refused(tmp_path):
+    def start(temporaries):
+        run = Ageing(False)
+        V = run.u.function_space()
+        for _ in range(temporaries):
+            Coefficient(V)
+        run.count = nom.Function(V)
+        return run
+
+    first = start(0)
+    first.stepper.solve(3, first.update)
+    first.stepper.save(tmp_path / "run.h5")
+    second = start(3)
+    second.stepper.restore(tmp_path / "run.h5")
+    second.finish()
+    third = start(3)
+    third.another = nom.Function(third.u.function_space())
+    with pytest.raises(ValueError, match="Give a name"):
+        third.stepper.restore(tmp_path / "run.h5")
+
+
 def test_history_comes_back_on_two_ranks(mpi, tmp_path):
     mpi(2, "from test_restarts import *; restart_twice(False, 'run.h5')")
     run = Ageing(False)

@@ -204,7 +204,7 @@ def test_collocation_warns_of_waves_and_of_jumps():
 
 @pytest.mark.parametrize("method", ["central", "alpha2", "eigenvalue"])
 def test_an_axisymmetric_drum_has_mass_on_its_axis(method):
-    V = nom.FunctionSpace(nom.PointCloud.from_mesh(RectangleMesh(30, 3, 1, 0.1)))
+    V = nom.FunctionSpace(nom.PointCloud.from_mesh(RectangleMesh(30, 3, 1, 0.1), axisymmetric=True))
     u, v, trial, r = nom.Function(V), TestFunction(V), TrialFunction(V), SpatialCoordinate(V.mesh())[0]
     root, rim = scipy.special.jn_zeros(0, 1)[0], nom.DirichletBC(V, 0, 2)
     a = nom.stabilise(r * inner(grad(trial), grad(v)) * dx)

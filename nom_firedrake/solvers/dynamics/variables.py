@@ -140,10 +140,12 @@ class Variables:
                 constants[key] = constant.values().tolist()
         record: Attributes = {"inputs": json.dumps(list(self._inputs)), "constants": json.dumps(constants)}
         record["on_meshes"] = json.dumps(self._sums())
+        record["unnamed"] = json.dumps(self._unnamed(alive))
         return self._with_listed(functions, listed, alive), record
 
     def to_restore(self, listed: Sequence[Function | BondFunction], saved: Sequence[str], record: Attributes) -> Named:
         """The functions to fill from a file that has these keys and this record. Collective."""
+        self._pair_unnamed(json.loads(str(record.get("unnamed", "{}"))), saved)
         alive = self._alive()
         inputs = json.loads(str(record.get("inputs", "[]")))
         lost = [key for key in inputs if key in saved and key not in alive]
@@ -190,6 +192,32 @@ class Variables:
                         "assign it before you go on, or use a nom.Function."
                     )
         self._awaited_sums = None
+
+    def _unnamed(self, alive: Named) -> dict[str, str]:
+        """The type and shape of the functions that are known by their place alone, in the script's order."""
+        kinds = {}
+        for key in sorted(alive, key=lambda key: alive[key].count()):
+            if key.startswith(OTHER) and key not in self._inputs:
+                kinds[key] = f"{type(alive[key]).__name__} of shape {alive[key].ufl_shape}"
+        return kinds
+
+    def _pair_unnamed(self, theirs: dict[str, str], saved: Container[str]) -> None:
+        """Give unnamed functions the keys that the saved run gave them. Collective.
+
+        The place in a key counts temporary functions too, so it moves with what else a script does.
+        """
+        ours = self._unnamed(self._alive())
+        if list(ours.values()) == list(theirs.values()):
+            renamed = dict(zip(ours, theirs, strict=True))
+            self._watched = {renamed.get(key, key): watched for key, watched in self._watched.items()}
+            return
+        strangers = {kind for key, kind in ours.items() if key not in theirs}
+        for key, kind in theirs.items():
+            if key in saved and key not in ours and kind in strangers:
+                raise ValueError(
+                    f"The saved run changed an unnamed {kind}, and this script has other unnamed functions "
+                    "than that one had. Give a name to each function that is new, or make it after restore."
+                )
 
     def _sums(self) -> list[list[float]]:
         """For each Firedrake function, sums that are alike on any number of ranks. Collective."""
