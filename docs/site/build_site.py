@@ -46,6 +46,7 @@ def build() -> int:
     readme = for_site((ROOT / "README.md").read_text(encoding="utf-8"))
     (PAGES / "index.md").write_text(readme + navigation(readme), encoding="utf-8")
     shutil.copy(ROOT / "COPYING.LESSER", PAGES)
+    shutil.copy(ROOT / "CHANGELOG.md", PAGES)
     folders = ["--conf-dir", Path(__file__).parent, "--doctree-dir", PAGES / "_doctrees", PAGES, SITE]
     return build_main(["--quiet", "--fail-on-warning", *map(str, folders)])
 

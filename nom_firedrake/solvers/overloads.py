@@ -43,7 +43,8 @@ class Overloads:
                 if scale is None:
                     scale = self._scale()
                 margins = self._margins()
-                overloads = np.where(margins < _FIXED, 1 + margins / scale, np.inf)
+                with np.errstate(over="ignore"):  # a bond that cannot break has an endless margin
+                    overloads = np.where(margins < _FIXED, 1 + margins / scale, np.inf)
                 greatest = max(self._u.comm.allgather(overloads.max(initial=1)))
                 if greatest < level:
                     level = greatest / (1 + _TOGETHER)
