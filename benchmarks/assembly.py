@@ -30,7 +30,7 @@ def scipy_matrix(matrix: PETSc.Mat) -> sparse.csr_array:
 
 def hourglass_factors(V: Any) -> tuple[sparse.csr_array, sparse.dia_array]:
     """E and C of the hourglass matrix E^T C E: the differences along bonds, and then their fitted parts."""
-    stencil, volumes = V.operators.hourglass(), V.mesh().volumes
+    stencil, volumes = V.operators.stencil(0), V.mesh().volumes
     graph, (weights, *fitted) = stencil.graph, stencil.weights.T
     rows, ends = graph.rows(), sparse.eye_array(len(volumes), format="csr")
     bonds = rows != graph.indices

@@ -49,7 +49,7 @@ def rows() -> Iterator[Row]:
         whole = best(partial(ours, x, order, neighbours))
         operators = nom.FunctionSpace(nom.PointCloud(x, 1 / len(x)), order, neighbours=neighbours).operators
         weights = best(
-            partial(operators.sums, [*([(axis,)] for axis in range(dim)), [(axis, axis) for axis in range(dim)]])
+            partial(operators.fits.sums, [*([(axis,)] for axis in range(dim)), [(axis, axis) for axis in range(dim)]])
         )
         search, fit = np.min([compadre(x, order, neighbours, solver) for solver in ("QR", "LU")], axis=0)
         rbf = best(partial(weight_matrix, x, x, neighbours + 1, 2 * np.eye(dim, dtype=int), order=order), 1)
