@@ -60,9 +60,14 @@ def state_names(states: Sequence[Function]) -> list[str]:
     return [name + suffix for suffix in ("", "_t", "_tt")[: len(states)]]
 
 
+def add_named(functions: Named, name: str, function: Function | BondFunction) -> None:
+    """Enter a function under a name, and raise if another has that."""
+    if functions.setdefault(name, function) is not function:
+        raise ValueError(f"2 functions are named {name!r}, and a checkpoint finds them by name. Rename one.")
+
+
 def _with_states(states: Sequence[Function], others: Named) -> Named:
     functions: Named = dict(zip(state_names(states), states, strict=True))
     for name, function in others.items():
-        if functions.setdefault(name, function) is not function:
-            raise ValueError(f"2 functions are named {name!r}, and a checkpoint finds them by name. Rename one.")
+        add_named(functions, name, function)
     return functions

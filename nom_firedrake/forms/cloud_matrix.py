@@ -11,10 +11,11 @@ from scipy.sparse import csr_array
 
 from nom_firedrake.forms.constraints import Constraints
 from nom_firedrake.forms.dirichlet import DirichletBC
-from nom_firedrake.forms.loads import Forms, forms_behind, joined
+from nom_firedrake.forms.loads import Forms, forms_behind
 from nom_firedrake.operators.matrices import times
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import Array, anywhere
+from nom_firedrake.runtime.sequences import joined
 
 
 def _keeping_conditions(name: str) -> Callable[..., Any]:

@@ -59,7 +59,7 @@ class Contacts:
 
     def refresh(self) -> None:
         """Search again if a pair that is not listed may be touching, and take in the broken bonds. Collective."""
-        geometry, u, distance = self._geometry, self.function.array[:, self.columns], float(self._distance)
+        geometry, u, distance = self._geometry, self.function.array[:, self.columns], self.distance
         if not 0 < distance < np.inf:
             raise ValueError(f"The distance of dC must be a positive, finite number, not {distance}.")
         moves = (u - self._searched_at).T

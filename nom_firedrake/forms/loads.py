@@ -1,7 +1,6 @@
 """Assembled vectors as terms of a form."""
 
 import itertools
-from collections.abc import Iterable
 from typing import TypeAlias
 
 import numpy as np
@@ -14,6 +13,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from nom_firedrake.forms.measures import nodal
 from nom_firedrake.runtime.parallel import Array, anywhere
+from nom_firedrake.runtime.sequences import joined
 from nom_firedrake.spaces.field import Field
 from nom_firedrake.spaces.space import Space
 
@@ -78,11 +78,6 @@ def terms_of(vector: PETSc.Vec, evaluate: bool = False) -> Terms:
             share = factors[id(part)] * (number(factor) if evaluate else factor)
             factors[id(inner)] = factors.get(id(inner), 0.0) + share
     return [(factors[key], part) for key, part in parts.items()]
-
-
-def joined(groups: Iterable[Forms]) -> Forms:
-    """The forms of some groups, each once."""
-    return tuple(dict.fromkeys(form for group in groups for form in group))
 
 
 def forms_behind(source: object) -> Forms:

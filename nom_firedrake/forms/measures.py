@@ -42,6 +42,12 @@ def nodal(cloud: Cloud) -> ufl.Measure:
     return ufl.Measure("dx", cloud, metadata={KEY: NODAL})
 
 
+def kinks_of(integral: ufl.Integral) -> tuple[Expr, ...]:
+    """The piecewise coefficients of the equation that an integral was stabilised in."""
+    tag = integral.metadata().get(KINKS)
+    return () if tag is None else tag.piecewise
+
+
 def hourglass(u: Expr, v: Expr, penalty: Expr | float, subdomain: Label | Sequence[Label] | None = None) -> ufl.Form:
     """The form ``sum_i V_i penalty_i / tr K_i sum_j w V_j e_ij(u) . e_ij(v)``.
 

@@ -1,6 +1,6 @@
 """Which parts of an integrand have coefficients that may jump between cells."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from enum import Flag, auto
 
 import ufl
@@ -11,6 +11,7 @@ from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
 
 from nom_firedrake.forms import measures
 from nom_firedrake.forms.cell_functions import is_cell_function
+from nom_firedrake.runtime.sequences import joined
 from nom_firedrake.spaces.field import Field
 
 #: Expressions in the coordinates and constants that have a switch, and DG0 functions, each once.
@@ -33,9 +34,8 @@ def by_jumps(integral: ufl.Integral) -> list[tuple[Piecewise, Expr]]:
     with derivatives also has those of the others.
     """
     integrand = integral.integrand()
-    metadata = integral.metadata()
-    shared = metadata[measures.KINKS].piecewise if measures.KINKS in metadata else ()
-    if measures.RULE in metadata:  # the conditionals of a rule's formula are no jumps
+    shared = measures.kinks_of(integral)
+    if measures.RULE in integral.metadata():  # the conditionals of a rule's formula are no jumps
         return [(shared, integrand)]
     has_own = integral.ufl_domain().geometry.cells is not None and piecewise_parts(integrand)
     if not has_own and not shared:
@@ -91,11 +91,6 @@ def switches(part: Expr) -> list[Expr]:
             operand = node.ufl_operands[0]
             found += [node] if is_comparison else [ufl.gt(operand, 0), ufl.lt(operand, 0)]
     return found
-
-
-def joined(parts: Iterable[Piecewise]) -> Piecewise:
-    """The union of some, in order."""
-    return tuple(dict.fromkeys(part for some in parts for part in some))
 
 
 def has_derivatives(expression: Expr) -> bool:

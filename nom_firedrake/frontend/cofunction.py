@@ -19,7 +19,6 @@ from nom_firedrake.forms.loads import (
     Forms,
     Terms,
     forms_behind,
-    joined,
     load_form,
     number,
     present_entries,
@@ -28,6 +27,7 @@ from nom_firedrake.frontend.function import Function
 from nom_firedrake.runtime.collective import collective, if_compiled
 from nom_firedrake.runtime.errors import NotFiredrakes, UnsupportedError
 from nom_firedrake.runtime.parallel import Array
+from nom_firedrake.runtime.sequences import joined
 from nom_firedrake.runtime.taping import taped
 from nom_firedrake.spaces.cloud import read_only
 from nom_firedrake.spaces.overloaded import Overloaded

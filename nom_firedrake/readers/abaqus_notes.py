@@ -47,7 +47,7 @@ def is_axisymmetric(cards: list[Card], dimension: int) -> bool:
             f"it has the axisymmetric elements {listed(rings)} beside the plane ones "
             f"{listed(planar)}, and a cloud is one or the other. Export them apart."
         )
-    return dimension == 2 and bool(rings) and not planar
+    return dimension == 2 and bool(rings)
 
 
 def refuse_generators(cards: list[Card]) -> None:

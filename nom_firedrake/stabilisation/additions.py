@@ -12,10 +12,11 @@ from ufl.classes import Expr
 from nom_firedrake.forms import measures
 from nom_firedrake.forms.cell_functions import is_cell_function
 from nom_firedrake.forms.quadrature import over_points
-from nom_firedrake.forms.summands import Piecewise, joined
+from nom_firedrake.forms.summands import Piecewise
 from nom_firedrake.geometry.labels import Label
 from nom_firedrake.runtime.errors import UnsupportedError
 from nom_firedrake.runtime.parallel import anywhere
+from nom_firedrake.runtime.sequences import joined
 from nom_firedrake.stabilisation.needs import EVERYWHERE, HourglassTerm, Needs
 from nom_firedrake.stabilisation.rules import Rule, components
 
@@ -81,7 +82,7 @@ class Additions:
         integrals = []
         for integral in form.integrals():
             metadata = integral.metadata()
-            own = metadata[measures.KINKS].piecewise if measures.KINKS in metadata else ()
+            own = measures.kinks_of(integral)
             if integral.integral_type() == "cell" and not set(self._kinks) <= set(own):
                 integral = integral.reconstruct(metadata={**metadata, measures.KINKS: self._tag})
             integrals.append(integral)

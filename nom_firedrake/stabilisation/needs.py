@@ -10,14 +10,15 @@ from ufl.classes import Expr
 
 from nom_firedrake.forms import measures
 from nom_firedrake.forms.scalarise import expand
-from nom_firedrake.forms.summands import Piecewise, has_derivatives, joined, piecewise_parts, summands
+from nom_firedrake.forms.summands import Piecewise, has_derivatives, piecewise_parts, summands
 from nom_firedrake.frontend.function import time_derivatives
 from nom_firedrake.geometry.labels import Label
+from nom_firedrake.runtime.sequences import joined
 from nom_firedrake.spaces.field import Field
 from nom_firedrake.spaces.space import Space
 from nom_firedrake.stabilisation.laws import Laws
 from nom_firedrake.stabilisation.rules import Chooser, Penalties, Rule, Terms
-from nom_firedrake.stabilisation.tangent import Coefficients, Scalar, Values, is_number
+from nom_firedrake.stabilisation.tangent import Coefficients, Scalar, Values, is_number, is_same
 
 EVERYWHERE = "everywhere"
 
@@ -132,10 +133,8 @@ class Needs:
             return ()
         found = []
         for integral in (*self._expanded(None), *self._expanded(measures.HOURGLASS)):
-            metadata = integral.metadata()
-            if measures.KINKS in metadata:
-                found.append(metadata[measures.KINKS].piecewise)
-            if measures.RULE not in metadata and piecewise_parts(integral.integrand()):
+            found.append(measures.kinks_of(integral))
+            if measures.RULE not in integral.metadata() and piecewise_parts(integral.integrand()):
                 found += map(piecewise_parts, filter(has_derivatives, summands(integral.integrand())))
         return joined(found)
 
@@ -204,6 +203,6 @@ def _combined(first: dict, second: dict, sign: int) -> dict:
     """The sum or the difference of two sets of coefficients."""
     total = dict(first)
     for key, value in second.items():
-        is_cancelled = sign < 0 and key in first and bool(ufl.as_ufl(first[key]) == ufl.as_ufl(value))
+        is_cancelled = sign < 0 and key in first and is_same(first[key], value)
         total[key] = 0.0 if is_cancelled else first.get(key, 0.0) + sign * value
     return total

@@ -21,7 +21,7 @@ from ufl.classes import Expr
 from nom_firedrake.bodies.checks import bounding_box
 from nom_firedrake.frontend.diagnostics import SupportRadius
 from nom_firedrake.spaces.space import Space
-from nom_firedrake.stabilisation.tangent import Scalar, Term, is_number
+from nom_firedrake.stabilisation.tangent import Scalar, Term, is_number, is_same
 
 # At each of the next five, studies/penalty_constants.py finds an error within twice the least.
 # R is the support's radius.
@@ -323,7 +323,7 @@ def _soft_mean(K: _Tensor) -> Scalar:
     """The mean of a diffusivity over all directions, or several times the least if that is less."""
     dim = len(K)
     axes = range(dim)
-    if all(_is_same(K[a][b], K[0][0] if a == b else 0.0) for a in axes for b in axes):
+    if all(is_same(K[a][b], K[0][0] if a == b else 0.0) for a in axes for b in axes):
         return K[0][0]
     mean = sum(K[a][a] for a in axes) / dim
     if is_number(mean, 0):
@@ -339,7 +339,7 @@ def _where(test: Scalar, positive: Scalar, otherwise: Scalar) -> Scalar:
     """One value where a test is positive, and another elsewhere."""
     if not isinstance(test, Expr) or is_number(test, 0):
         return positive if not is_number(test, 0) and test > 0 else otherwise
-    if _is_same(positive, otherwise):
+    if is_same(positive, otherwise):
         return positive
     return ufl.conditional(ufl.gt(test, 0), positive, otherwise)
 
@@ -363,11 +363,6 @@ def _at_least_zero(value: Scalar) -> Scalar:
 def signed(size: Scalar, sign: Scalar) -> Scalar:
     """A size with the sign of another value, and zero where that is."""
     return _where(sign, size, _where(-sign, -size, 0.0))
-
-
-def _is_same(a: Scalar, b: Scalar) -> bool:
-    """Whether two numbers or expressions are plainly equal."""
-    return bool(ufl.as_ufl(a) == ufl.as_ufl(b))
 
 
 def _block(terms: Terms, rows: range, columns: range) -> Terms:

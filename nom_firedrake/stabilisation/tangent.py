@@ -225,6 +225,11 @@ def is_number(value: Scalar, number: float) -> bool:
     return value == number or (math.isnan(value) and math.isnan(number))
 
 
+def is_same(a: Scalar, b: Scalar) -> bool:
+    """Whether two numbers or expressions are plainly equal."""
+    return bool(ufl.as_ufl(a) == ufl.as_ufl(b))
+
+
 def is_comparison(template: str) -> bool:
     """Whether an operation compares two numbers."""
     return _CLASSES.get(template) in (ufl.classes.LT, ufl.classes.LE, ufl.classes.GT, ufl.classes.GE)

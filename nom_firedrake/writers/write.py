@@ -44,6 +44,6 @@ def write(path: PathLike, *items: Function | PointCloud) -> None:
             f"{path}: the suffix {path.suffix!r} is unknown. Use one of {' '.join(_WRITERS)}; "
             "VTKFile or ExodusFile for a series; or save_checkpoint for HDF5."
         )
-    refuse_sources(geometry, Path(path))
+    refuse_sources(geometry, path)
     with stage("NOMWriteFile", f"Writing {path}"):
         _WRITERS[path.suffix.lower()](path, geometry, names, values)

@@ -19,7 +19,7 @@ from ufl.classes import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from nom_firedrake.checkpoints.load import Attributes
-from nom_firedrake.checkpoints.restart import OTHER, has_name, state_names
+from nom_firedrake.checkpoints.restart import OTHER, add_named, has_name, state_names
 from nom_firedrake.checkpoints.save import Named
 from nom_firedrake.forms.loads import Load, terms_of
 from nom_firedrake.frontend.bond_function import BondFunction
@@ -157,7 +157,7 @@ class Variables:
                 "then, with the same names."
             )
         functions = {key: alive[key] for key in alive if key in saved}
-        return self._with_listed(functions, listed, {key: alive[key] for key in functions})
+        return self._with_listed(functions, listed, functions)
 
     def finish_restoring(self, filled: Container[str], record: Attributes) -> None:
         """Set the constants, and take back what this run has changed and the saved one had not. Collective."""
@@ -268,8 +268,7 @@ class Variables:
             key = function.name()
             if not has_name(function):
                 key = keys.get(id(function), key)
-            if given.setdefault(key, function) is not function:
-                raise ValueError(f"2 functions are named {key!r}, and a checkpoint finds them by name. Rename one.")
+            add_named(given, key, function)
         return functions | given
 
 

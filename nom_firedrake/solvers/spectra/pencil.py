@@ -1,6 +1,6 @@
 """The two matrices of an eigenproblem, and what kind of problem they make."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
@@ -13,7 +13,7 @@ from nom_firedrake.forms.constraints import Constraints
 from nom_firedrake.operators.matrices import times
 from nom_firedrake.runtime.parallel import Array, anywhere, combine
 from nom_firedrake.solvers import diagnosis, modes
-from nom_firedrake.solvers.probe import field_numbers
+from nom_firedrake.solvers.probe import Probe, field_numbers
 from nom_firedrake.solvers.shells import Action, Block, shell_matrix
 from nom_firedrake.solvers.spectra import entries
 from nom_firedrake.solvers.splits import block_size
@@ -264,8 +264,8 @@ class Pencil:
 
     def _measure(self) -> None:
         if self.is_matrix_free:
-            samples = [np.abs(times(self.A, self.noise(seed))) for seed in (4, 5, 6)]
-            stiffness = np.abs(entries.diagonal(self.A)) + np.sum(samples, axis=0)
+            probe = Probe(self.comm, partial(times, self.A), self.noise)
+            stiffness = np.abs(entries.diagonal(self.A)) + probe.row_sizes()
         else:
             stiffness = entries.row_sizes(self.A)
         self._stiffness_sizes = stiffness
